@@ -13,6 +13,8 @@ mod https;
 mod oauth_client;
 #[cfg(feature = "dpop")]
 mod proving;
+#[cfg(feature = "rustls-no-provider")]
+mod proxy;
 mod reply;
 mod request;
 #[cfg(feature = "reqwest")]

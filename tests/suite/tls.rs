@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
 use tokio::{
@@ -100,6 +101,27 @@ async fn https_proxy_is_honoured() {
     let (token, head) = finishes(both).await;
     assert_eq!(token, "at-1");
     assert_says(&head, &["CONNECT auth.invalid:443", "Basic dXNlcjpodW50ZXIy"]);
+
+    // What people write, though a URL should have it percent-encoded.
+    for user in ["ann:se@cret", r"CORP\ann:secret", "ann:se/cr#e?t", "ann:se cret"] {
+        for scheme in ["http://", ""] {
+            let proxy = format!("{scheme}{user}@{address}");
+            let child = fetch_in_child(url, authority.file.path(), &proxy);
+            let both = async { tokio::join!(child, tunnel_once(&listener, server.address)) };
+            let (token, head) = finishes(both).await;
+            assert!(token.starts_with("at-"), "{token}");
+            assert_says(&head, &[&format!("Basic {}", STANDARD.encode(user))]);
+        }
+    }
+    drop(listener);
+    for (proxy, says) in [
+        (format!("http://ann:se@cret@{address}/cret"), &*address.to_string()),
+        ("http://ann:secret".into(), "HTTPS_PROXY cannot be read"),
+        ("http://ann:secret@".into(), "HTTPS_PROXY cannot be read"),
+    ] {
+        let error = fetch_in_child(url, authority.file.path(), &proxy).await;
+        assert!(error.contains(says) && !error.contains("cret"), "{error}");
+    }
 
     let socks = format!("ALL_PROXY={}", proxy.replace("http", "socks5"));
     let error = fetch_in_child(url, authority.file.path(), &socks).await;
