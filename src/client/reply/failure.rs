@@ -74,6 +74,12 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
     let known = KNOWN_CODES
         .iter()
         .find(|(known, _)| code.is_some_and(|code| known.eq_ignore_ascii_case(code)));
+    // A web page or a document of another kind is more likely from a firewall or a wrong URL.
+    let is_bare = match &content {
+        Ok(Content::Text(text)) => !text.starts_with('<'),
+        Ok(Content::Fields(fields)) => fields.is_empty(),
+        Err(_) => false,
+    };
     let kind = match reply.status {
         StatusCode::TOO_MANY_REQUESTS => ErrorKind::RateLimited,
         StatusCode::REQUEST_TIMEOUT => ErrorKind::Unavailable,
@@ -81,6 +87,7 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
         status if status.is_redirection() => ErrorKind::InvalidReply,
         _ if code.is_some() => known.map_or(ErrorKind::Rejected, |&(_, kind)| kind),
         StatusCode::UNAUTHORIZED => ErrorKind::Rejected,
+        StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN if is_bare => ErrorKind::Rejected,
         _ => ErrorKind::InvalidReply,
     };
 
