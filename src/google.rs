@@ -11,15 +11,14 @@
 //! # Ok::<(), tower::BoxError>(())
 //! ```
 
-use secrecy::zeroize::Zeroizing;
 use serde_json::Value;
 
 use crate::{
     Error, ErrorKind, OAuthClient, OAuthClientBuilder, SigningKey, grant::JwtBearer, text,
 };
 
-/// Google wants this, whatever the file's `token_uri` is.
-const AUDIENCE: &str = "https://oauth2.googleapis.com/token";
+/// Google wants this as the JWT's audience, whatever the file's `token_uri` is.
+const TOKEN_URL: &str = "https://oauth2.googleapis.com/token";
 
 const OTHER_TYPES: [&str; 5] = [
     "authorized_user",
@@ -29,7 +28,8 @@ const OTHER_TYPES: [&str; 5] = [
     "gdch_service_account",
 ];
 
-/// A client builder for the service account whose JSON key file has these contents.
+/// A client builder for the service account whose JSON key file has these contents. They may be in
+/// quotes or in base64, as environment variables often hold them.
 ///
 /// # Errors
 ///
@@ -53,11 +53,10 @@ pub fn delegated(
 }
 
 fn read(key_file: &[u8]) -> Result<(OAuthClientBuilder, JwtBearer), Error> {
-    let text = Zeroizing::new(text::decode(key_file).into_owned());
+    let text = text::unwrap_key_file(key_file);
     // The parser's messages for a `Value` give a position, and quote nothing.
     let file: Value = serde_json::from_str(text::trim(&text)).map_err(|cause| {
-        let hint = if text.contains('{') { "" } else { "; pass its contents, not its path" };
-        invalid(&format!("is not JSON ({cause}){hint}"))
+        invalid(&format!("is not JSON ({cause}){}", hint_for_unreadable(text::trim(&text))))
     })?;
     let field = |name: &str| {
         let value = file[name].as_str().filter(|value| !value.trim().is_empty());
@@ -74,10 +73,28 @@ fn read(key_file: &[u8]) -> Result<(OAuthClientBuilder, JwtBearer), Error> {
         }
         _ => return Err(other_kind("of an unknown `type`")),
     }
-    let key = SigningKey::from_pem(field("private_key")?)
+    let mut key = SigningKey::from_pem(field("private_key")?)
         .map_err(|cause| invalid(&format!("has an unusable `private_key`: {cause}")))?;
-    let grant = JwtBearer::new(key.with_key_id(field("private_key_id")?), field("client_email")?);
-    Ok((OAuthClient::builder(field("token_uri")?), grant.audience(AUDIENCE).scope_as_claim()))
+    if let Ok(key_id) = field("private_key_id") {
+        key = key.with_key_id(key_id);
+    }
+    let grant = JwtBearer::new(key, field("client_email")?).audience(TOKEN_URL).scope_as_claim();
+    Ok((OAuthClient::builder(field("token_uri").unwrap_or(TOKEN_URL)), grant))
+}
+
+fn hint_for_unreadable(text: &str) -> &'static str {
+    const LONGEST_LIKELY_PATH: usize = 255;
+    if text.is_empty() {
+        "; it is empty"
+    } else if text.contains('{') {
+        "; if it came through a shell or a .env file, which change quotes and line ends, pass it in base64"
+    } else if text.contains("-----BEGIN") {
+        "; pass the whole file, and not only its private key"
+    } else if text.len() > LONGEST_LIKELY_PATH {
+        "; if it is base64, that is damaged or cut short, or holds something else"
+    } else {
+        "; pass its contents, not its path"
+    }
 }
 
 fn invalid(problem: &str) -> Error {

@@ -2,6 +2,9 @@
 
 use std::borrow::Cow;
 
+#[cfg(any(feature = "jwt", feature = "rustls-no-provider"))]
+use secrecy::zeroize::Zeroizing;
+
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
 /// Decodes UTF-16 if a byte-order mark says so, and UTF-8 if not, without the mark.
@@ -27,7 +30,61 @@ pub(crate) fn strip_pasted(text: &str) -> &str {
     text.trim_matches(['\r', '\n', BYTE_ORDER_MARK])
 }
 
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// Strips all white space and byte-order marks from the ends.
 pub(crate) fn trim(text: &str) -> &str {
     text.trim_matches(|c: char| c.is_whitespace() || c == BYTE_ORDER_MARK)
+}
+
+/// Puts PEM text in order, after JSON, YAML, an editor or an environment variable has changed its
+/// line ends and indentation.
+#[cfg(any(feature = "jwt", feature = "rustls-no-provider"))]
+pub(crate) fn normalise_pem(text: &str) -> Zeroizing<String> {
+    let text = Zeroizing::new(text.replace("\\r", "\n").replace("\\n", "\n"));
+    let mut normal = Zeroizing::new(String::with_capacity(text.len() + 64));
+    for piece in text.split("-----") {
+        if piece.starts_with("BEGIN ") || piece.starts_with("END ") {
+            normal.extend(["-----", piece, "-----\n"]);
+        } else {
+            let lines = piece.split(['\r', '\n']).map(trim).filter(|line| !line.is_empty());
+            normal.extend(lines.flat_map(|line| [line, "\n"]));
+        }
+    }
+    normal
+}
+
+/// Decodes a key file, and takes off what people wrap one in to fit it into an environment variable:
+/// quotes, a JSON string or base64.
+#[cfg(feature = "jwt")]
+pub(crate) fn unwrap_key_file(bytes: &[u8]) -> Zeroizing<String> {
+    const MOST_WRAPPERS: usize = 4;
+    let mut text = Zeroizing::new(decode(bytes).into_owned());
+    for _ in 0..MOST_WRAPPERS {
+        let Some(inner) = unwrap_once(trim(&text)) else { break };
+        text = Zeroizing::new(inner);
+    }
+    text
+}
+
+#[cfg(feature = "jwt")]
+fn unwrap_once(text: &str) -> Option<String> {
+    use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};
+
+    if let Ok(inner) = serde_json::from_str(text) {
+        return Some(inner);
+    }
+    for quote in ['"', '\''] {
+        if let Some(inner) = text.strip_prefix(quote).and_then(|rest| rest.strip_suffix(quote)) {
+            return Some(inner.to_owned());
+        }
+    }
+    let joined = Zeroizing::new(text.split_whitespace().collect::<String>());
+    let bytes = Zeroizing::new(STANDARD_NO_PAD.decode(joined.trim_end_matches('=')).ok()?);
+    let inner = decode(&bytes);
+    // A path or a word can be valid base64 by chance.
+    let is_key_file = trim(&inner).starts_with('{') || inner.contains("-----BEGIN");
+    is_key_file.then(|| inner.into_owned())
 }

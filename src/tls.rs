@@ -1,11 +1,18 @@
 //! The TLS settings of the connections that this crate opens itself.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::{
+    env, fs,
+    sync::{Arc, Mutex, OnceLock},
+};
 
-use rustls::{ClientConfig, RootCertStore, crypto::CryptoProvider};
+use rustls::{
+    ClientConfig, RootCertStore,
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, pem::PemObject},
+};
 use tower::BoxError;
 
-use crate::sync::lock;
+use crate::{sync::lock, text};
 
 static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
 
@@ -50,6 +57,11 @@ fn load_roots() -> Result<Arc<RootCertStore>, BoxError> {
     let found = rustls_native_certs::load_native_certs();
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(found.certs);
+    // The reader above passes over a certificate that has a byte-order mark before it.
+    if let Some(file) = env::var_os("SSL_CERT_FILE").and_then(|path| fs::read(path).ok()) {
+        let pem = text::normalise_pem(&text::decode(&file));
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
+    }
     if roots.is_empty() {
         let cause = found.errors.first().map(|error| format!(" ({error})"));
         return Err(format!(

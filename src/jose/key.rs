@@ -117,13 +117,13 @@ impl SigningKey {
         self
     }
 
-    /// Names the key by the first certificate in a PEM file, as the JWT's `x5t#S256`.
+    /// Names the key by its certificate, as the JWT's `x5t#S256`. The PEM file may hold others too.
     ///
     /// # Errors
     ///
-    /// If there is no certificate in it.
+    /// If no certificate in it is for this key.
     pub fn with_certificate(mut self, pem: impl AsRef<[u8]>) -> Result<Self, Error> {
-        let thumbprint = hmac_sha256::Hash::hash(&pem::certificate(pem.as_ref())?);
+        let thumbprint = hmac_sha256::Hash::hash(&pem::certificate(pem.as_ref(), &self.pair)?);
         self.thumbprint = Some(URL_SAFE_NO_PAD.encode(thumbprint));
         Ok(self)
     }
@@ -131,6 +131,11 @@ impl SigningKey {
     /// The algorithm that the key signs with.
     pub fn algorithm(&self) -> SigningAlgorithm {
         self.algorithm
+    }
+
+    /// Tells this key from any other. Reading a key checks its public half against its private one.
+    pub(crate) fn digest(&self) -> [u8; 32] {
+        hmac_sha256::Hash::hash(self.pair.public_key())
     }
 
     #[cfg(feature = "dpop")]

@@ -1,7 +1,7 @@
 //! Reading keys as openssl, editors and cloud consoles save them.
 
 use aws_lc_rs::signature::{
-    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, RsaKeyPair,
+    ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, Ed25519KeyPair, KeyPair as _, RsaKeyPair,
 };
 use rustls_pki_types::{
     CertificateDer, PrivateKeyDer,
@@ -15,6 +15,16 @@ pub(super) enum KeyPair {
     Rsa(RsaKeyPair),
     P256(EcdsaKeyPair),
     Ed25519(Ed25519KeyPair),
+}
+
+impl KeyPair {
+    pub(super) fn public_key(&self) -> &[u8] {
+        match self {
+            Self::Rsa(pair) => pair.public_key().as_ref(),
+            Self::P256(pair) => pair.public_key().as_ref(),
+            Self::Ed25519(pair) => pair.public_key().as_ref(),
+        }
+    }
 }
 
 pub(super) fn private_key(file: &[u8]) -> Result<KeyPair, Error> {
@@ -36,6 +46,12 @@ pub(super) fn private_key(file: &[u8]) -> Result<KeyPair, Error> {
                 pem::Error::NoItemsFound if text.contains("BEGIN OPENSSH") => {
                     "is in OpenSSH's format; convert it with `ssh-keygen -p -m PKCS8`"
                 }
+                pem::Error::NoItemsFound if text.contains("\"kty\"") => {
+                    "is a JWK; pass it as PEM, which Okta's console shows beside the JWK"
+                }
+                pem::Error::NoItemsFound if file.starts_with(&[0x30]) && !file.is_ascii() => {
+                    "is binary, such as DER or PKCS#12; convert it to PEM with `openssl pkey` or `openssl pkcs12`"
+                }
                 pem::Error::NoItemsFound => {
                     "has no `-----BEGIN PRIVATE KEY-----` block; pass the contents of a PEM file"
                 }
@@ -49,24 +65,24 @@ pub(super) fn private_key(file: &[u8]) -> Result<KeyPair, Error> {
     })
 }
 
-pub(super) fn certificate(file: &[u8]) -> Result<CertificateDer<'static>, Error> {
-    CertificateDer::from_pem_slice(normalise(file).as_bytes())
-        .map_err(|_| Error::config("there is no readable `-----BEGIN CERTIFICATE-----` block"))
+/// Finds the certificate of `pair`, wherever it stands among the others in the file.
+pub(super) fn certificate(file: &[u8], pair: &KeyPair) -> Result<CertificateDer<'static>, Error> {
+    let (text, public_key) = (normalise(file), pair.public_key());
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes()).flatten().collect();
+    if certificates.is_empty() {
+        return Err(Error::config("there is no readable `-----BEGIN CERTIFICATE-----` block"));
+    }
+    // A certificate holds its subject's public key byte for byte, so it need not be parsed.
+    let is_own = |der: &CertificateDer| der.windows(public_key.len()).any(|it| it == public_key);
+    certificates.into_iter().find(is_own).ok_or_else(|| {
+        Error::config(
+            "no certificate in the file is for this key; pass the one that was issued for it",
+        )
+    })
 }
 
-/// Undoes what JSON, YAML and environment variables do to line ends and indentation.
 fn normalise(file: &[u8]) -> Zeroizing<String> {
-    let text = Zeroizing::new(text::decode(file).replace("\\r", "\n").replace("\\n", "\n"));
-    let mut normal = Zeroizing::new(String::with_capacity(text.len() + 64));
-    for piece in text.split("-----") {
-        if piece.starts_with("BEGIN ") || piece.starts_with("END ") {
-            normal.extend(["-----", piece, "-----\n"]);
-        } else {
-            let lines = piece.split(['\r', '\n']).map(text::trim).filter(|line| !line.is_empty());
-            normal.extend(lines.flat_map(|line| [line, "\n"]));
-        }
-    }
-    normal
+    text::normalise_pem(&text::unwrap_key_file(file))
 }
 
 /// Goes by the contents, whatever the PEM label says.

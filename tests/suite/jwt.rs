@@ -100,6 +100,8 @@ async fn every_key_format_and_algorithm_signs() {
             text.replace('\n', "\n    ").into(),
             text.replace('\n', "\\n").into(),
             text.replace('\n', " ").into(),
+            format!("'{text}'").into(),
+            STANDARD.encode(&text).into(),
         ];
         for saved in saves {
             let (provider, key) = (lenient(), SigningKey::from_pem(&saved).unwrap());
@@ -115,9 +117,11 @@ async fn every_key_format_and_algorithm_signs() {
 
 #[tokio::test]
 async fn each_attempt_has_a_fresh_short_lived_assertion() {
-    let (provider, pair, certificate) = (lenient(), p256_key(), certificate());
+    let (provider, pair) = (lenient(), p256_key());
+    let own = rcgen::CertificateParams::default().self_signed(&pair).unwrap();
     let key = SigningKey::from_pem(pair.serialize_pem()).unwrap().with_key_id("k1");
-    let key = key.with_certificate(certificate.pem()).unwrap();
+    // A bundle with the CA first.
+    let key = key.with_certificate(certificate().pem() + &own.pem()).unwrap();
     assert_eq!(format!("{key:?}"), r#"SigningKey { algorithm: Es256, key_id: Some("k1"), .. }"#);
     let oauth =
         oauth(&provider).private_key_jwt(ID, key).assertion_audience("issuer").build().unwrap();
@@ -128,7 +132,7 @@ async fn each_attempt_has_a_fresh_short_lived_assertion() {
         let [header, claims] =
             verified(&provider, &signature::ECDSA_P256_SHA256_FIXED, pair.public_key_raw());
         let thumbprint =
-            URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, certificate.der()));
+            URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, own.der()));
         assert_eq!(
             [&header["kid"], &header["x5t#S256"], &claims["aud"]],
             ["k1", &thumbprint, "issuer"]
@@ -158,6 +162,7 @@ fn an_unfit_key_gets_an_error_that_says_why() {
             rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P384_SHA384).unwrap().serialize_pem(),
             "unsupported type",
         ),
+        (r#"{"d":"AQAB","kty":"RSA","n":"AQAB"}"#.to_owned(), "is a JWK"),
         ("client.pem".to_owned(), "contents of a PEM file"),
     ];
     for (text, problem) in cases {
@@ -168,6 +173,8 @@ fn an_unfit_key_gets_an_error_that_says_why() {
         &key.clone().with_algorithm(SigningAlgorithm::Ps256).unwrap_err(),
         &["for ES256, not PS256"],
     );
+    let foreign = key.clone().with_certificate(certificate().pem()).unwrap_err();
+    assert_says(&foreign, &["no certificate", "for this key"]);
     assert_says(&key.with_certificate("").unwrap_err(), &["CERTIFICATE"]);
 }
 

@@ -94,7 +94,7 @@ fn the_claims_are_checked_and_are_in_the_store_key() {
     }
 }
 
-fn key_file() -> Value {
+pub fn key_file() -> Value {
     json!({
         "type": "service_account",
         "client_email": "robot@demo.example",
@@ -136,7 +136,7 @@ fn another_kind_of_file_or_a_missing_field_is_named() {
         ("key.json".into(), "not its path".into()),
         ("[]".into(), "has no `type`".into()),
     ];
-    for name in ["type", "client_email", "private_key", "private_key_id", "token_uri"] {
+    for name in ["type", "client_email", "private_key"] {
         cases.push((with(name, Value::Null), format!("has no `{name}`")));
     }
     for (file, problem) in cases {
@@ -160,4 +160,44 @@ fn no_damage_to_a_key_file_causes_a_panic_or_shows_the_key() {
     let errors: Vec<_> = (0..1000).filter_map(|seed| read(seed).err()).collect();
     assert!((100..900).contains(&errors.len()));
     assert!(errors.iter().all(|error| !error.to_string().contains(&key[..16])));
+}
+
+#[tokio::test]
+async fn a_google_key_is_read_as_environment_variables_hold_it() {
+    use base64::{Engine, engine::general_purpose::STANDARD};
+    let (provider, text) = (lenient(), format!("{:#}\n", key_file()));
+    let base64 = STANDARD.encode(&text);
+    let lines: Vec<_> = base64.as_bytes().chunks(76).map(String::from_utf8_lossy).collect();
+    let forms = [
+        base64.clone(),
+        lines.join("\n"),
+        base64.trim_end_matches('=').to_owned(),
+        STANDARD.encode(utf16(&text, u16::to_le_bytes)),
+        format!("\"{base64}\""),
+        format!("'{text}'\n"),
+        format!("\"{text}\""),
+        Value::from(text.as_str()).to_string(),
+    ];
+    for form in forms {
+        let oauth = google::service_account(&form).unwrap_or_else(|error| panic!("{error}"));
+        manager(oauth.transport(provider.in_process())).token().await.unwrap();
+        assert_eq!(last_assertion(&provider).1["iss"], "robot@demo.example");
+    }
+    let error = google::service_account(&base64[7..]).unwrap_err().to_string();
+    assert!(error.contains("base64") && !error.contains("not its path"), "{error}");
+}
+
+#[tokio::test]
+async fn a_google_key_needs_no_key_id_and_no_token_uri() {
+    let (provider, mut file) = (lenient(), key_file());
+    file.as_object_mut().unwrap().retain(|name, _| name != "private_key_id" && name != "token_uri");
+    let oauth = google::service_account(file.to_string()).unwrap();
+    let server = provider.clone();
+    let transport = tower::service_fn(move |mut request: http::Request<_>| {
+        assert_eq!(request.uri(), "https://oauth2.googleapis.com/token");
+        *request.uri_mut() = TOKEN_URL.parse().unwrap();
+        server.clone().handle(request)
+    });
+    manager(oauth.transport(transport)).token().await.unwrap();
+    assert_eq!(last_assertion(&provider).0["kid"], Value::Null);
 }

@@ -145,3 +145,25 @@ async fn an_mtls_client_sends_only_its_id_over_its_own_transport() {
     assert_eq!((seen.basic(), provider.token_requests()), (None, 1));
     assert_eq!(seen.body, "grant_type=client_credentials&client_id=demo");
 }
+
+#[tokio::test]
+async fn a_file_of_roots_is_read_however_it_was_saved() {
+    if let Some(url) = child::orders() {
+        return fetch_as_child(url).await;
+    }
+    let (authority, file) = (Authority::new(), tempfile::NamedTempFile::new().unwrap());
+    let server = Provider::new().serve_with(Some(authority.server_config(false))).await;
+    let [own, other] = [&authority, &Authority::new()]
+        .map(|authority| std::fs::read_to_string(&authority.file).unwrap());
+    let saves = [
+        format!("\u{feff}{own}").into_bytes(),
+        format!("\u{feff}{own}{other}").into_bytes(),
+        format!("{other}\u{feff}{own}").into_bytes(),
+        crate::replies::utf16(&own, u16::to_le_bytes),
+    ];
+    for saved in saves {
+        std::fs::write(&file, saved).unwrap();
+        let token = fetch_in_child(&server.url("/oauth/token"), file.path(), "").await;
+        assert!(token.starts_with("at-"), "{token}");
+    }
+}
