@@ -28,6 +28,8 @@ struct Fields {
     lifetime: Option<Duration>,
     /// The token itself suggests its lifetime, and the server did not state one.
     is_lifetime_hint: bool,
+    /// It ends by then, however long its lifetime is.
+    ends_by: Option<SystemTime>,
     expires_at: Option<SystemTime>,
     scope: Option<String>,
     extra: Map<String, Value>,
@@ -56,6 +58,7 @@ impl Token {
             refresh_token: None,
             lifetime: None,
             is_lifetime_hint: false,
+            ends_by: None,
             expires_at: None,
             scope: None,
             extra: Map::new(),
@@ -162,6 +165,21 @@ impl Token {
 
     pub(crate) fn has_lifetime_hint(&self) -> bool {
         self.0.is_lifetime_hint
+    }
+
+    /// Shortens the stated lifetime to `end`. A manager also applies `end`, by its own clock.
+    pub(crate) fn ending_by(self, end: Option<SystemTime>) -> Self {
+        let left = end.and_then(|end| end.duration_since(SystemTime::now()).ok());
+        self.edit(|fields| {
+            fields.ends_by = end;
+            if let (Some(lifetime), Some(left)) = (&mut fields.lifetime, left) {
+                *lifetime = left.min(*lifetime);
+            }
+        })
+    }
+
+    pub(crate) fn ends_by(&self) -> Option<SystemTime> {
+        self.0.ends_by
     }
 
     pub(crate) fn with_expiry(self, expires_at: SystemTime) -> Self {

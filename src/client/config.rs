@@ -17,6 +17,7 @@ use crate::{
     error::{Error, ErrorKind},
     source::StoreKey,
     text,
+    token::Token,
 };
 
 const OWN_PARAMS: [&str; 6] = [
@@ -268,6 +269,30 @@ impl Options {
 }
 
 impl Config {
+    pub(super) fn has_dpop(&self) -> bool {
+        #[cfg(feature = "dpop")]
+        return self.prover.is_some();
+        #[cfg(not(feature = "dpop"))]
+        false
+    }
+
+    pub(super) fn asks_for_refresh_token(&self) -> bool {
+        let is_request = |(name, value): &(String, SecretString)| {
+            name == REQUESTED_TYPE && value.expose_secret().ends_with(":refresh_token")
+        };
+        scope::split(&self.scope).any(|scope| scope == scope::OFFLINE_ACCESS)
+            || self.params.iter().any(is_request)
+    }
+
+    /// Ties a token to the client's DPoP key, if it has one.
+    pub(super) fn bind(&self, token: Token) -> Token {
+        #[cfg(feature = "dpop")]
+        if let Some(prover) = &self.prover {
+            return token.bound_by(prover);
+        }
+        token
+    }
+
     pub(super) fn checked(&self, mut grant: Grant) -> Result<Grant, Error> {
         let Needs { client_authentication, fields } = grant.0.check()?;
         if client_authentication

@@ -1,6 +1,6 @@
 //! The requests that a client makes: discovery, tokens and revocation.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use secrecy::ExposeSecret;
 
@@ -11,19 +11,16 @@ use super::{
     endpoint::{Endpoint, Endpoints},
     grant::{Form, Request},
     reply::{Fields, Reply},
-    request::{Draft, Encoding},
+    request::Draft,
 };
 use crate::{
-    error::{Error, ErrorKind},
-    mask::Mask,
+    error::Error,
     token::{Token, TokenKind},
 };
 
-/// More than servers usually allow for.
-const TELLING_CLOCK_SKEW: Duration = Duration::from_secs(10);
-
 const DPOP_HINT: &str = "if the server wants DPoP, turn on the tower-oauth feature `dpop`, and call `OAuthClientBuilder::dpop`";
 
+/// What a token request offers for the token.
 #[derive(Clone, Copy)]
 pub(super) enum Basis<'a> {
     Grant(&'a dyn Form),
@@ -38,33 +35,27 @@ impl Config {
         scope: &str,
     ) -> Result<Token, Error> {
         let endpoint = &self.endpoints().await?.token;
-        #[cfg(feature = "dpop")]
-        if let Some(prover) = &self.prover {
-            return Box::pin(self.request_with_proof(prover, endpoint, basis, scope)).await;
-        }
-        let draft = self.draft_token_request(endpoint, basis, scope, SystemTime::now()).await?;
-        let read = |reply: &Reply, mask: &_| reply.token(mask, false);
-        let result =
-            self.exchange(endpoint, draft.post(endpoint, self.encoding), &draft, read).await;
-        result.map_err(|error| {
-            let said = error.to_string().replace(&endpoint.to_string(), "").to_ascii_lowercase();
-            // oidc-provider says no more than this, which otherwise makes no sense for that grant.
-            let is_bare_demand = error.oauth_code() == Some("invalid_grant")
-                && draft.has_field("grant_type", "client_credentials");
-            let demands_dpop = is_bare_demand || said.contains("dpop");
-            if demands_dpop { error.with_hint(DPOP_HINT) } else { error }
-        })
+        let draft_at = |now| self.draft_token_request(endpoint, basis, scope, now);
+        let read = |reply: &Reply, draft: &Draft| match reply.token(&draft.mask, self.has_dpop()) {
+            Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
+            Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
+                Err(error.with_hint(DPOP_HINT))
+            }
+            Err(error) => Err(error),
+        };
+        self.post(endpoint, draft_at, read).await
     }
 
     /// Any JWT in it is dated `now`.
-    pub(super) async fn draft_token_request(
+    async fn draft_token_request(
         &self,
         endpoint: &Endpoint,
         basis: Basis<'_>,
         scope: &str,
         now: SystemTime,
     ) -> Result<Draft, Error> {
-        let draft = Draft::new(endpoint, &self.headers, now);
+        let mut draft = Draft::new(endpoint, &self.headers, now);
+        draft.encoding = self.encoding;
         let mut request =
             Request { draft, scope, audience: &endpoint.audience, params: &self.params };
         match basis {
@@ -76,7 +67,9 @@ impl Config {
         }
         let Request { mut draft, scope, params, .. } = request;
         if let Basis::Grant(grant) | Basis::RefreshToken(_, Some(grant)) = basis {
-            grant.targets().iter().for_each(|(name, value)| draft.field(name, value));
+            for (name, value) in grant.targets() {
+                draft.field(name, value);
+            }
         }
         if !scope.is_empty() {
             draft.field("scope", scope);
@@ -90,30 +83,18 @@ impl Config {
 
     pub(super) async fn revoke(&self, token: &str, kind: TokenKind) -> Result<(), Error> {
         let endpoint = self.endpoints().await?.revocation.as_ref().map_err(Error::clone)?;
-        #[cfg(feature = "dpop")]
-        if let Some(prover) = &self.prover {
-            return self.revoke_by_servers_clock(prover, endpoint, token, kind).await;
-        }
-        self.revoke_at(endpoint, token, kind, SystemTime::now(), Reply::confirmation).await
-    }
-
-    pub(super) async fn revoke_at(
-        &self,
-        endpoint: &Endpoint,
-        token: &str,
-        kind: TokenKind,
-        now: SystemTime,
-        read: impl FnOnce(&Reply, &Mask) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let mut draft = Draft::new(endpoint, &self.headers, now);
-        draft.secret_field("token", token);
         let hint = match kind {
             TokenKind::Access => "access_token",
             TokenKind::Refresh => "refresh_token",
         };
-        draft.field("token_type_hint", hint);
-        self.authenticate(&mut draft, self.revocation_auth_method, endpoint).await?;
-        self.exchange(endpoint, draft.post(endpoint, Encoding::Form), &draft, read).await
+        let draft_at = |now| async move {
+            let mut draft = Draft::new(endpoint, &self.headers, now);
+            draft.secret_field("token", token);
+            draft.field("token_type_hint", hint);
+            self.authenticate(&mut draft, self.revocation_auth_method, endpoint).await?;
+            Ok(draft)
+        };
+        self.post(endpoint, draft_at, |reply, draft| reply.confirmation(&draft.mask)).await
     }
 
     async fn endpoints(&self) -> Result<&Endpoints, Error> {
@@ -127,7 +108,8 @@ impl Config {
 
     async fn metadata(&self, place: Endpoint) -> Result<Fields, Error> {
         let draft = Draft::new(&place, &self.headers, SystemTime::now());
-        self.exchange(&place, draft.get(&place), &draft, Reply::document).await
+        let reply = self.send(&place, draft.get(&place), &draft).await?;
+        reply.document(&draft.mask).map_err(|error| error.about(&place))
     }
 
     async fn authenticate(
@@ -144,43 +126,40 @@ impl Config {
         identity.add_to(draft, method, &assertion).await
     }
 
-    pub(super) async fn exchange<T>(
+    /// Posts a request, with a proof if the client has a DPoP key, and reads the reply. `draft_at`
+    /// makes the request, and is given the time that its JWTs are to be dated.
+    async fn post<T, F>(
+        &self,
+        endpoint: &Endpoint,
+        draft_at: impl Fn(SystemTime) -> F,
+        read: impl Fn(&Reply, &Draft) -> Result<T, Error>,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<Draft, Error>>,
+    {
+        #[cfg(feature = "dpop")]
+        if let Some(prover) = &self.prover {
+            return Box::pin(self.post_with_proof(prover, endpoint, draft_at, read)).await;
+        }
+        let draft = draft_at(SystemTime::now()).await?;
+        let reply = self.send(endpoint, draft.post(endpoint), &draft).await?;
+        read(&reply, &draft).map_err(|error| draft.explain(error.about(endpoint), &reply))
+    }
+
+    pub(super) async fn send(
         &self,
         endpoint: &Endpoint,
         request: HttpRequest,
         draft: &Draft,
-        read: impl FnOnce(&Reply, &Mask) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+    ) -> Result<Reply, Error> {
         let reply = self.transport.send(request, self.reply_limit, &draft.mask).await;
-        let reply = reply.map_err(|error| error.about(endpoint))?;
-        read(&reply, &draft.mask).map_err(|error| {
-            let (mut error, skew) = (error.about(endpoint), reply.clock_skew(draft.now));
-            let is_rejected = error.kind() == ErrorKind::Rejected;
-            if is_rejected && draft.is_signed && skew > TELLING_CLOCK_SKEW {
-                error = error.with_hint(&format!(
-                    "this machine's clock is {} s from the server's, so the signed assertion may \
-                     look expired or early",
-                    skew.as_secs()
-                ));
-            }
-            // Servers have many words for a wrong secret.
-            if is_rejected && draft.has_space_in_secret {
-                return error.with_hint(
-                    "the client secret starts or ends with a space, as `echo secret > file` \
-                     leaves on Windows; it was sent as it is",
-                );
-            }
-            match draft.hint.filter(|_| blames_the_client(&error)) {
-                Some(hint) => error.with_hint(hint),
-                None => error,
-            }
-        })
+        reply.map_err(|error| error.about(endpoint))
     }
 }
 
-fn blames_the_client(error: &Error) -> bool {
-    match error.oauth_code() {
-        Some(code) => matches!(code, "invalid_client" | "unauthorized_client" | "access_denied"),
-        None => error.kind() == ErrorKind::Rejected,
-    }
+fn demands_dpop(error: &Error, draft: &Draft) -> bool {
+    // oidc-provider says no more than this, which otherwise makes no sense for that grant.
+    let is_bare_demand = error.oauth_code() == Some("invalid_grant")
+        && draft.has_field("grant_type", "client_credentials");
+    is_bare_demand || error.to_string().to_ascii_lowercase().contains("dpop")
 }

@@ -8,6 +8,7 @@ mod discovery;
 mod endpoint;
 mod exchange;
 pub mod grant;
+mod hints;
 #[cfg(feature = "rustls-no-provider")]
 mod https;
 mod oauth_client;

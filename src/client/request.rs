@@ -29,6 +29,9 @@ pub(super) struct Draft {
     /// When it was begun, and what such a JWT is dated.
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
+    pub(super) encoding: Encoding,
+    /// The token that it gets is to end by then, whatever the reply says.
+    pub(super) token_ends_by: Option<SystemTime>,
 }
 
 impl Draft {
@@ -48,6 +51,8 @@ impl Draft {
             is_signed: false,
             now,
             has_space_in_secret: false,
+            encoding: Encoding::Form,
+            token_ends_by: None,
         }
     }
 
@@ -80,8 +85,8 @@ impl Draft {
         request
     }
 
-    pub(super) fn post(&self, endpoint: &Endpoint, encoding: Encoding) -> Request<Full<Bytes>> {
-        let (content_type, body) = match encoding {
+    pub(super) fn post(&self, endpoint: &Endpoint) -> Request<Full<Bytes>> {
+        let (content_type, body) = match self.encoding {
             Encoding::Form => ("application/x-www-form-urlencoded", self.form()),
             Encoding::Json => ("application/json", self.json()),
         };

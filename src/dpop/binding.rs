@@ -1,9 +1,10 @@
 use std::{fmt, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, header::WWW_AUTHENTICATE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
 use super::{
+    objection::Objection,
     prover::{NONCE, News, Proof, Prover, Target},
     servers::{Lessons, Role},
 };
@@ -36,11 +37,14 @@ impl DpopBinding {
     /// 400 or a 401 that is worth one more attempt with a new proof.
     pub fn note_response(&self, uri: &Uri, status: StatusCode, headers: &HeaderMap) -> bool {
         let Some(origin) = Origin::of(uri) else { return false };
-        let is_turned_down = status == StatusCode::UNAUTHORIZED
-            || (status == StatusCode::BAD_REQUEST && headers.contains_key(WWW_AUTHENTICATE));
+        let objection = Objection::of(status, headers);
+        // The proof may be older than the present correction of the clock, so its refusal must not
+        // count against that correction.
+        let certain =
+            if objection == Objection::Proof { Objection::Unexplained } else { objection };
         let used = self.0.prover.lessons(Role::Resource, &origin);
-        let news = self.learn(&origin, &used, headers, is_turned_down);
-        is_turned_down && (news.has_clock || headers.contains_key(&NONCE))
+        let news = self.learn(&origin, &used, headers, certain);
+        objection.may_be_about_proof() && (news.has_clock || headers.contains_key(&NONCE))
     }
 
     /// The key's thumbprint (RFC 7638), which the server knows as `jkt`.
@@ -69,9 +73,9 @@ impl DpopBinding {
         origin: &Origin<'_>,
         used: &Lessons,
         headers: &HeaderMap,
-        is_fresh: bool,
+        objection: Objection,
     ) -> News {
-        self.0.prover.learn(Role::Resource, origin, used, headers, is_fresh)
+        self.0.prover.learn(Role::Resource, origin, used, headers, objection)
     }
 
     pub(crate) fn lacks_origin() -> Error {

@@ -1,14 +1,18 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, header::DATE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::json;
 
-use super::servers::{Lessons, Role, Servers};
+use super::{
+    objection::Objection,
+    servers::{Lessons, Role, Servers},
+};
 use crate::{
     error::Error,
     jose::{self, SigningKey},
     origin::Origin,
+    time::server_time,
 };
 
 pub(super) static NONCE: HeaderName = HeaderName::from_static("dpop-nonce");
@@ -106,36 +110,59 @@ impl Prover {
         Ok(Proof { header, lessons })
     }
 
-    /// Takes the nonce from a response to a proof that was made with `used`. `Date` is read only if
-    /// the response `is_fresh`: one from a cache may be days old.
+    /// Takes the nonce and the server's clock from the response to a proof that was made with `used`.
     pub(crate) fn learn(
         &self,
         role: Role,
         origin: &Origin<'_>,
         used: &Lessons,
         headers: &HeaderMap,
-        is_fresh: bool,
+        objection: Objection,
     ) -> News {
-        let text = |name| headers.get(name)?.to_str().ok();
-        let nonce = text(&NONCE).filter(|&nonce| {
+        let nonce = headers.get(&NONCE).and_then(|nonce| nonce.to_str().ok()).filter(|&nonce| {
             (1..=LONGEST_NONCE).contains(&nonce.len()) && used.nonce.as_deref() != Some(nonce)
         });
-        let date = is_fresh.then(|| httpdate::parse_http_date(text(&DATE)?).ok()).flatten();
-        let offset = date.map(|date| epoch_seconds(date) - epoch_seconds(SystemTime::now()));
-        let clock_offset = offset
-            .filter(|offset| offset.abs_diff(used.clock_offset.unwrap_or(0)) >= LEAST_CLOCK_ERROR);
+        let clock_offset = corrected_clock(used, headers, objection, nonce.is_some());
         let news = News { has_nonce: nonce.is_some(), has_clock: clock_offset.is_some() };
         // A slow success may bring a nonce that has been replaced since its request was sent.
-        let nonce = nonce.filter(|_| is_fresh || self.lessons(role, origin).nonce == used.nonce);
+        let nonce = nonce.filter(|_| {
+            objection != Objection::None || self.lessons(role, origin).nonce == used.nonce
+        });
         if nonce.is_some() || news.has_clock {
-            self.servers.update(
-                role,
-                origin,
-                &Lessons { nonce: nonce.map(Into::into), clock_offset },
-            );
+            let learned = Lessons { nonce: nonce.map(Into::into), clock_offset };
+            self.servers.update(role, origin, &learned);
         }
         news
     }
+}
+
+/// Returns the clock offset to use from now on, if the response is a reason to change it.
+///
+/// `Date` may come from a cache or a proxy, and not from the server that checks the proof. So it is
+/// believed only when a request is refused, and a correction that does not help is taken back.
+fn corrected_clock(
+    used: &Lessons,
+    headers: &HeaderMap,
+    objection: Objection,
+    has_new_nonce: bool,
+) -> Option<i64> {
+    let believes_date = match objection {
+        Objection::None => false,
+        Objection::Nonce | Objection::Other => used.clock_offset.is_none(),
+        Objection::Proof | Objection::Unexplained => true,
+    };
+    if !believes_date {
+        return None;
+    }
+    let used_offset = used.clock_offset.unwrap_or(0);
+    if let Some(date) = server_time(headers) {
+        let offset = epoch_seconds(date) - epoch_seconds(SystemTime::now());
+        if offset.abs_diff(used_offset) >= LEAST_CLOCK_ERROR {
+            return Some(offset);
+        }
+    }
+    let correction_failed = objection == Objection::Proof && !has_new_nonce && used_offset != 0;
+    correction_failed.then_some(0)
 }
 
 impl Lessons {

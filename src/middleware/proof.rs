@@ -2,12 +2,9 @@
 
 use http::{HeaderMap, StatusCode};
 
-use super::{
-    message::Outgoing,
-    refusal::{Verdict, challenge_errors, is_unauthenticated},
-};
+use super::{message::Outgoing, refusal::Verdict};
 use crate::{
-    dpop::{self, DpopBinding, Lessons},
+    dpop::{self, DpopBinding, Lessons, Objection},
     error::Error,
     origin::Origin,
 };
@@ -41,22 +38,12 @@ impl SentProof {
         headers: &HeaderMap,
         is_resend: bool,
     ) -> Option<Verdict> {
-        let is_refusal = is_unauthenticated(status, headers);
-        // Okta turns a proof down with a 400.
-        let errors =
-            (is_refusal || status == StatusCode::BAD_REQUEST).then(|| challenge_errors(headers));
-        let is_about_proof =
-            |error: &String| matches!(&**error, "use_dpop_nonce" | "invalid_dpop_proof");
-        let blames_proof = errors.iter().flatten().any(is_about_proof);
-        let news =
-            self.binding.learn(&self.origin, &self.used, headers, is_refusal || blames_proof);
-        // Some servers name the error only in the body, and gRPC has no place for it.
-        let is_unexplained = is_refusal && errors.is_some_and(|errors| errors.is_empty());
-        if (blames_proof || is_unexplained) && (news.has_nonce || news.has_clock) && !is_resend {
-            return Some(Verdict::NeedsNewProof {
-                may_be_refusal: is_unexplained && self.used.has_nonce(),
-            });
+        let objection = Objection::of(status, headers);
+        let news = self.binding.learn(&self.origin, &self.used, headers, objection);
+        if objection.may_be_about_proof() && (news.has_nonce || news.has_clock) && !is_resend {
+            let may_be_refusal = objection == Objection::Unexplained && self.used.has_nonce();
+            return Some(Verdict::NeedsNewProof { may_be_refusal });
         }
-        blames_proof.then_some(Verdict::Unknown)
+        matches!(objection, Objection::Nonce | Objection::Proof).then_some(Verdict::Unknown)
     }
 }

@@ -1,6 +1,7 @@
-//! Clocks, timeouts and jitter.
+//! Clocks, dates, timeouts and jitter.
 
 mod clock;
+mod date;
 mod timeout;
 
 use std::time::Duration;
@@ -8,6 +9,7 @@ use std::time::Duration;
 pub use self::clock::Clock;
 pub(crate) use self::{
     clock::{Clocks, Moment, nanos},
+    date::{parse_date, server_time},
     timeout::{portable_sleep, portable_timeout, running_timeout},
 };
 

@@ -121,3 +121,15 @@ async fn a_lone_refresh_token_outlives_faults_that_are_not_its_own() {
     }
     assert_eq!(tokens.token().await.unwrap().secret(), "at-1");
 }
+
+#[tokio::test]
+async fn a_refresh_that_is_refused_without_a_reason_names_the_refresh_token() {
+    for status in [400, 401, 403] {
+        let provider = Provider::new();
+        provider.answer_next(Answer::new(status, ""));
+        let tokens = manager(oauth(&provider).public_client(ID).refresh_token("dead"));
+        let error = tokens.token().await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Rejected);
+        assert_says(&error, &["refresh token may have expired"]);
+    }
+}

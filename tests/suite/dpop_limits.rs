@@ -235,3 +235,70 @@ async fn a_refresh_is_sent_again_once_for_the_clock_and_never_if_called_invalid(
         assert_eq!(provider.token_requests(), sends, "{error}");
     }
 }
+
+#[tokio::test]
+async fn a_stale_nonce_that_is_called_an_invalid_proof_gets_one_resend() {
+    let stale =
+        |nonce| Answer::new(400, r#"{"error":"invalid_dpop_proof"}"#).header("dpop-nonce", nonce);
+    for (nonces, is_ok) in [(&["a"][..], true), (&["a", "b", "c"], false)] {
+        let provider = lenient();
+        nonces.iter().for_each(|nonce| provider.answer_next(stale(nonce)));
+        let oauth = oauth(&provider).dpop(SigningKey::generate().unwrap()).build().unwrap();
+        assert_eq!((oauth.fetch().await.is_ok(), provider.token_requests()), (is_ok, 2));
+        assert_eq!(claims(&provider.last_token_request().headers)["nonce"], "a");
+    }
+}
+
+#[tokio::test]
+async fn a_revocation_carries_a_proof_and_answers_a_challenge() {
+    let provider = lenient();
+    provider
+        .answer_next(Answer::new(400, r#"{"error":"use_dpop_nonce"}"#).header("dpop-nonce", "a"));
+    let oauth = oauth(&provider).dpop(SigningKey::generate().unwrap()).build().unwrap();
+    oauth.revoke_token("at-1", TokenKind::Access).await.unwrap();
+    let claims = claims(&provider.state().revocations[1].headers);
+    assert_eq!([&claims["htu"], &claims["nonce"]], ["https://auth.test/oauth/revoke", "a"]);
+}
+
+#[tokio::test]
+async fn a_proxy_that_stamps_a_wrong_date_does_not_lock_the_client_out() {
+    for (wants_nonce, stamps_refusals) in [(false, false), (false, true), (true, true)] {
+        let (provider, nonce) = (lenient(), std::sync::Arc::new(AtomicU64::new(0)));
+        let wanted = nonce.clone();
+        let server = service_fn(move |request: Request<Full<Bytes>>| {
+            let (provider, nonce) = (provider.clone(), wanted.load(SeqCst).to_string());
+            async move {
+                let (claims, is_api) = (claims(request.headers()), request.uri().path() == "/");
+                let error = if wants_nonce && claims["nonce"] != nonce {
+                    Some("use_dpop_nonce")
+                } else {
+                    (!is_dated(&claims, SystemTime::now())).then_some("invalid_dpop_proof")
+                };
+                let mut response = match error {
+                    Some(error) => challenge(if is_api { 401 } else { 400 }, error)
+                        .body(json!({ "error": error }).to_string().into())?,
+                    None if is_api => reply(200, ""),
+                    None => {
+                        let body = body_of(provider.handle(request).await?).await;
+                        reply(200, str::from_utf8(&body)?.replace("Bearer", "DPoP"))
+                    }
+                };
+                if error.is_none() || stamps_refusals {
+                    let date = httpdate::fmt_http_date(SystemTime::now() + secs(300));
+                    response.headers_mut().insert("date", date.parse()?);
+                }
+                if wants_nonce {
+                    response.headers_mut().insert("dpop-nonce", nonce.parse()?);
+                }
+                Ok::<_, BoxError>(response)
+            }
+        });
+        let layer = OAuthLayer::new(manager(bound(&lenient()).transport(server.clone())));
+        for _ in 0..3 {
+            let response = layer.layer(server.clone()).oneshot(get(API)).await.unwrap();
+            assert_eq!(response.status(), 200);
+            layer.tokens().invalidate();
+            nonce.fetch_add(1, SeqCst);
+        }
+    }
+}

@@ -11,10 +11,11 @@ use http::{HeaderMap, StatusCode};
 use secrecy::zeroize::Zeroizing;
 
 use self::content::Content;
-pub(super) use self::content::Fields;
+pub(super) use self::{content::Fields, time::jwt_expiry};
 use crate::{
     error::{Error, ErrorKind},
     mask::Mask,
+    time::server_time,
     token::Token,
 };
 
@@ -53,7 +54,7 @@ impl Reply {
 
     /// What dates in the reply are measured against.
     pub(super) fn server_time(&self) -> SystemTime {
-        time::server_time(&self.headers).unwrap_or(self.received_at)
+        server_time(&self.headers).unwrap_or(self.received_at)
     }
 
     /// How far the server's clock is from `ours`, either way.
@@ -61,7 +62,7 @@ impl Reply {
         let skew = |theirs: SystemTime| {
             theirs.duration_since(ours).unwrap_or_else(|behind| behind.duration())
         };
-        time::server_time(&self.headers).map_or(Duration::ZERO, skew)
+        server_time(&self.headers).map_or(Duration::ZERO, skew)
     }
 
     /// Reads an answer that must be a JSON object or a form.

@@ -3,27 +3,14 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use http::{
-    HeaderMap, StatusCode,
-    header::{DATE, RETRY_AFTER},
-};
-use jiff::{
-    Timestamp,
-    civil::DateTime,
-    fmt::{rfc2822, strtime},
-    tz::Offset,
-};
+use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 use serde_json::Value;
 
 use super::content::Fields;
-use crate::token::LONGEST_LIFETIME;
+use crate::{time::parse_date, token::LONGEST_LIFETIME};
 
 /// No span is as long as 31 years, and no date of ours is before 2001.
 const EARLIEST_EPOCH_SECONDS: f64 = 1e9;
-
-/// What other languages print, in the notation of `strptime`.
-const OTHER_DATE_FORMATS: [&str; 4] =
-    ["%Y%m%d%H%M%S", "%Y/%m/%d %T %z", "%a %b %d %T UTC %Y", "%a %b %d %Y %T GMT%z"];
 
 /// The names under which a reply says when its token ends, best first, in letters alone.
 const END_NAMES: [&str; 17] = [
@@ -46,11 +33,6 @@ const END_NAMES: [&str; 17] = [
     "expirationdate",
 ];
 
-/// The server's own clock, if the reply shows it.
-pub(super) fn server_time(headers: &HeaderMap) -> Option<SystemTime> {
-    date(headers.get(DATE)?.to_str().ok()?.trim())
-}
-
 /// Whole seconds, or `None` if the reply gives no usable lifetime.
 pub(super) fn lifetime(fields: &Fields, now: SystemTime) -> Option<Duration> {
     let rank = |name: &str| {
@@ -66,9 +48,7 @@ pub(super) fn lifetime(fields: &Fields, now: SystemTime) -> Option<Duration> {
 
 /// A JWT is not ours to judge, so its `exp` is only a hint, and no signature is checked.
 pub(super) fn jwt_lifetime(token: &str, now: SystemTime) -> Option<Duration> {
-    let [_, claims, _] = token.splitn(4, '.').collect::<Vec<_>>()[..] else { return None };
-    let claims = URL_SAFE_NO_PAD.decode(claims.trim_end_matches('=')).ok()?;
-    let claims: Value = serde_json::from_slice(&claims).ok()?;
+    let claims = jwt_claims(token)?;
     let left_at = |now| {
         let is_date = claims["exp"].as_f64().is_none_or(|exp| exp >= EARLIEST_EPOCH_SECONDS);
         whole_span(&claims["exp"], now).filter(|_| is_date)
@@ -77,6 +57,19 @@ pub(super) fn jwt_lifetime(token: &str, now: SystemTime) -> Option<Duration> {
     let issued_at =
         claims["iat"].as_u64().and_then(|iat| UNIX_EPOCH.checked_add(Duration::from_secs(iat)));
     left_at(now).into_iter().chain(issued_at.and_then(left_at)).min()
+}
+
+/// The `exp` of a token, if it is a JWT that has one. No signature is checked.
+pub(in crate::client) fn jwt_expiry(token: &str) -> Option<SystemTime> {
+    let exp = &jwt_claims(token)?["exp"];
+    let seconds = exp.as_f64().or_else(|| exp.as_str()?.parse().ok())?;
+    UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds.max(0.0)).ok()?)
+}
+
+fn jwt_claims(token: &str) -> Option<Value> {
+    let [_, claims, _] = token.splitn(4, '.').collect::<Vec<_>>()[..] else { return None };
+    let claims = URL_SAFE_NO_PAD.decode(claims.trim_end_matches('=')).ok()?;
+    serde_json::from_slice(&claims).ok()
 }
 
 fn whole_span(value: &Value, now: SystemTime) -> Option<Duration> {
@@ -108,43 +101,10 @@ pub(super) fn wait(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> 
 fn span_from_text(text: &str, now: SystemTime) -> Option<Duration> {
     let text = text.trim();
     let epoch_seconds = || {
-        let seconds = date(text)?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
+        let seconds = parse_date(text)?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
         Some(seconds).filter(|&seconds| seconds >= EARLIEST_EPOCH_SECONDS)
     };
     span_from_number(epoch_seconds().or_else(|| text.parse().ok())?, now)
-}
-
-/// Reads the dates of HTTP, e-mail and ISO 8601, and those that Ruby and Go print. One without an
-/// offset is in UTC.
-fn date(text: &str) -> Option<SystemTime> {
-    if let Ok(date) = httpdate::parse_http_date(text) {
-        return Some(date);
-    }
-    let iso = || {
-        // ISO 8601 allows a date of digits alone, but a server means a number by that.
-        text.find(['-', 'T'])?;
-        let mut words = text.splitn(4, ' ');
-        let (day, time, zone) =
-            (words.next()?, words.next().unwrap_or(""), words.next().unwrap_or(""));
-        let (time, zone) =
-            if time.contains(':') { (format!("T{time}"), zone) } else { (String::new(), time) };
-        let text = [day, &time, if matches!(zone, "UTC" | "GMT") { "Z" } else { zone }].concat();
-        let in_utc = || Offset::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
-        text.parse::<Timestamp>().ok().or_else(in_utc)
-    };
-    let other = || {
-        let text = text.split(" (").next()?;
-        // A Unix time in milliseconds must not pass for digits of a date.
-        let fits = |format: &&&str| format.contains(' ') || text.len() == 14;
-        let parts = OTHER_DATE_FORMATS
-            .iter()
-            .filter(fits)
-            .find_map(|format| strtime::parse(format, text).ok())?;
-        parts.offset().unwrap_or(Offset::UTC).to_timestamp(parts.to_datetime().ok()?).ok()
-    };
-    let date =
-        rfc2822::DateTimeParser::new().parse_timestamp(text).ok().or_else(iso).or_else(other)?;
-    UNIX_EPOCH.checked_add(date.as_duration().try_into().ok()?)
 }
 
 /// Reads seconds from now, or a Unix time in seconds or a fraction of them. `None` unless it lies ahead.

@@ -12,10 +12,11 @@ use pin_project_lite::pin_project;
 use tonic::{Code, Status};
 
 use crate::{
+    challenge::grpc_status,
     error::{Error, ErrorKind},
     middleware::{
         attempt::{Attempt, Deliver},
-        refusal::{Verdict, grpc_status},
+        refusal::Verdict,
     },
     replay::Auto,
 };
