@@ -4,6 +4,7 @@ use futures_util::{FutureExt, future::BoxFuture};
 
 use crate::{
     error::{Error, ErrorKind},
+    text,
     token::{Token, TokenKind},
 };
 
@@ -82,6 +83,14 @@ pub trait TokenSource: Send + Sync + 'static {
         None
     }
 
+    /// A digest of the secret or the key that this source gets its tokens with.
+    ///
+    /// A store's record carries a check that is made from it, and its tokens go only to a source
+    /// with the same digest. After an error, none are taken from the record.
+    fn credential_digest(&self) -> impl Future<Output = Result<Option<[u8; 32]>, Error>> + Send {
+        async { Ok(None) }
+    }
+
     /// Completes a token that was read from a store with what no store holds, such as its DPoP key.
     fn adopt(&self, stored: Token) -> Token {
         stored
@@ -102,19 +111,23 @@ impl StoreKey {
     ///
     /// The key is the SHA-256 of the parts, each preceded by its length as a big-endian `u64`.
     pub fn new(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let mut hash = hmac_sha256::Hash::new();
-        for part in parts {
-            hash.update((part.as_ref().len() as u64).to_be_bytes());
-            hash.update(part);
-        }
-        let digest = hash.finalize();
-        Self(digest.iter().map(|byte| format!("{byte:02x}")).collect())
+        Self(text::hex(&digest(parts)))
     }
 
     /// The key as text, which is safe as a file name.
     pub fn as_str(&self) -> &str {
         &self.0
     }
+}
+
+/// The SHA-256 of the parts, each preceded by its length, so that no two lists are confused.
+pub(crate) fn digest(parts: impl IntoIterator<Item = impl AsRef<[u8]>>) -> [u8; 32] {
+    let mut hash = hmac_sha256::Hash::new();
+    for part in parts {
+        hash.update((part.as_ref().len() as u64).to_be_bytes());
+        hash.update(part);
+    }
+    hash.finalize()
 }
 
 impl fmt::Display for StoreKey {
@@ -132,6 +145,7 @@ pub(crate) trait DynSource: Send + Sync {
         granted: Option<&'a str>,
     ) -> Call<'a, Token>;
     fn revoke<'a>(&'a self, token: &'a str, kind: TokenKind) -> Call<'a, ()>;
+    fn credential_digest(&self) -> Call<'_, Option<[u8; 32]>>;
     fn adopt(&self, stored: Token) -> Token;
     fn name(&self) -> &str;
 }
@@ -159,6 +173,10 @@ impl<S: TokenSource> DynSource for Erased<S> {
 
     fn revoke<'a>(&'a self, token: &'a str, kind: TokenKind) -> Call<'a, ()> {
         catching_panics(async move { self.0.revoke(token, kind).await })
+    }
+
+    fn credential_digest(&self) -> Call<'_, Option<[u8; 32]>> {
+        catching_panics(async { self.0.credential_digest().await })
     }
 
     fn adopt(&self, stored: Token) -> Token {

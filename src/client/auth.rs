@@ -9,7 +9,7 @@ use super::{
     request::Draft,
     secret::{Secret, configured},
 };
-use crate::error::Error;
+use crate::{error::Error, source::digest};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
@@ -70,6 +70,23 @@ pub(super) enum Proof {
     Certificate,
     /// A public client has none.
     None,
+}
+
+impl Proof {
+    /// Tells this credential from any other, as far as the client can know it. An assertion changes
+    /// all the time and a certificate is the transport's, so those show only their kind.
+    pub(super) async fn digest(&self) -> Result<[u8; 32], Error> {
+        Ok(match self {
+            Self::Secret(secret) => {
+                digest(["secret", secret.read("client secret").await?.expose_secret()])
+            }
+            #[cfg(feature = "jwt")]
+            Self::PrivateKey(key) => key.digest(),
+            Self::Assertion(_) => digest(["assertion"]),
+            Self::Certificate => digest(["certificate"]),
+            Self::None => digest(["public"]),
+        })
+    }
 }
 
 impl Identity {

@@ -8,8 +8,9 @@ use super::{
     auth::{AuthMethod, Identity, Proof},
     discovery::Discovery,
     endpoint::{Endpoint, Endpoints, UrlRules},
-    grant::{Grant, Named, Needs},
+    grant::{Grant, Named, Needs, REQUESTED_TYPE},
     request::Encoding,
+    scope,
     secret::configured,
     transport::Transport,
 };

@@ -20,6 +20,7 @@ mod reply;
 mod request;
 #[cfg(feature = "reqwest")]
 mod reqwest;
+mod scope;
 mod secret;
 mod transport;
 

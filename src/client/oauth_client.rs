@@ -6,11 +6,12 @@ use super::{
     builder::OAuthClientBuilder,
     config::{Config, Entitlement, Start},
     exchange::Basis,
-    grant::Grant,
+    grant::{Form, Grant},
+    scope,
 };
 use crate::{
     error::{Error, ErrorKind},
-    source::{DEFAULT_TIMEOUT, StoreKey, TokenSource},
+    source::{DEFAULT_TIMEOUT, StoreKey, TokenSource, digest},
     token::{Token, TokenKind},
 };
 
@@ -85,22 +86,29 @@ impl OAuthClient {
     pub(super) fn new(config: Config, entitlement: Entitlement) -> Self {
         Self { config: Arc::new(config), entitlement: Arc::new(entitlement) }
     }
-}
 
-/// What a refresh asks for: no more than was granted, which the server may have its own names for.
-fn scope_within(wanted: &str, granted: Option<&str>) -> String {
-    let Some(granted) = granted.map(str::trim).filter(|granted| !granted.is_empty()) else {
-        return wanted.to_owned();
-    };
-    let is_granted = |scope: &str| granted.split([' ', ',']).any(|granted| granted == scope);
-    let mut missing =
-        wanted.split([' ', ',']).filter(|scope| !scope.is_empty() && !is_granted(scope)).peekable();
-    if missing.peek().is_none() {
-        return wanted.to_owned();
+    fn grant(&self) -> Option<&dyn Form> {
+        match &*self.entitlement {
+            Entitlement::Grant(Grant(grant)) => Some(&**grant),
+            Entitlement::SignIn(_) => None,
+        }
     }
-    // The refresh token shows that this one was granted. Entra ID does not list it, and needs it.
-    let offline = missing.find(|&scope| scope == "offline_access");
-    [granted].into_iter().chain(offline).collect::<Vec<_>>().join(" ")
+
+    fn uses_refresh_tokens(&self) -> bool {
+        self.grant()
+            .is_none_or(|grant| grant.uses_refresh_tokens(self.config.asks_for_refresh_token()))
+    }
+
+    async fn send_refresh(&self, refresh_token: &str, scope: &str) -> Result<Token, Error> {
+        let basis = Basis::RefreshToken(refresh_token, self.grant());
+        match self.config.request_token(basis, scope).await {
+            Err(error) if blames_the_refresh_token(&error) => {
+                let error = error.with_kind(ErrorKind::SignInRequired);
+                Err(if self.grant().is_none() { error.with_hint(SIGN_IN_AGAIN) } else { error })
+            }
+            result => result,
+        }
+    }
 }
 
 fn blames_the_refresh_token(error: &Error) -> bool {
@@ -113,16 +121,24 @@ const SIGN_IN_AGAIN: &str = "a person must sign in again to get a new refresh to
 
 impl TokenSource for OAuthClient {
     async fn fetch(&self) -> Result<Token, Error> {
-        let Entitlement::Grant(Grant(grant)) = &*self.entitlement else {
+        let Some(grant) = self.grant() else {
             let error =
                 Error::plain(ErrorKind::SignInRequired, "the refresh token was refused or revoked");
             return Err(error.about(self.name()).with_hint(SIGN_IN_AGAIN));
         };
-        grant.judge(self.config.request_token(Basis::Grant(&**grant), &self.config.scope).await)
+        let result = self.config.request_token(Basis::Grant(grant), &self.config.scope).await;
+        let mut result = grant.judge(result);
+        if !self.uses_refresh_tokens() {
+            match &mut result {
+                Ok(token) => token.take_refresh_token(),
+                Err(error) => error.take_refresh_token(),
+            };
+        }
+        result
     }
 
     async fn refresh(&self, refresh_token: &str) -> Result<Token, Error> {
-        self.refresh_within(refresh_token, None).await
+        self.send_refresh(refresh_token, &self.config.scope).await
     }
 
     async fn refresh_within(
@@ -130,24 +146,12 @@ impl TokenSource for OAuthClient {
         refresh_token: &str,
         granted: Option<&str>,
     ) -> Result<Token, Error> {
-        let grant = match &*self.entitlement {
-            Entitlement::Grant(Grant(grant)) => Some(&**grant),
-            Entitlement::SignIn(_) => None,
-        };
-        let scope = scope_within(&self.config.scope, granted);
-        self.config.request_token(Basis::RefreshToken(refresh_token, grant), &scope).await.map_err(
-            |error| {
-                if !blames_the_refresh_token(&error) {
-                    return error;
-                }
-                let error = error.with_kind(ErrorKind::SignInRequired);
-                if self.initial_refresh_token().is_some() {
-                    error.with_hint(SIGN_IN_AGAIN)
-                } else {
-                    error
-                }
-            },
-        )
+        // An earlier release may have stored one. This error makes the manager use the grant.
+        if !self.uses_refresh_tokens() {
+            let message = "this grant is not renewed by a refresh token";
+            return Err(Error::plain(ErrorKind::SignInRequired, message));
+        }
+        self.send_refresh(refresh_token, &scope::for_refresh(&self.config.scope, granted)).await
     }
 
     async fn revoke(&self, token: &str, kind: TokenKind) -> Result<(), Error> {
@@ -165,9 +169,17 @@ impl TokenSource for OAuthClient {
         self.config.store_key(&self.entitlement)
     }
 
-    #[cfg(feature = "dpop")]
+    async fn credential_digest(&self) -> Result<Option<[u8; 32]>, Error> {
+        let client = match &self.config.identity {
+            Some(identity) => identity.proof.digest().await?,
+            None => [0; 32],
+        };
+        let grant = self.grant().and_then(Form::key_digest).unwrap_or_default();
+        Ok(Some(digest([client, grant])))
+    }
+
     fn adopt(&self, stored: Token) -> Token {
-        self.config.prover.iter().fold(stored, Token::bound_by)
+        self.config.bind(stored)
     }
 
     fn name(&self) -> &str {

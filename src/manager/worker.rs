@@ -124,7 +124,10 @@ impl Worker {
         let shared = &*self.shared;
         let _permit = self.fetch_permit(lease).await;
         let result = match &shared.record {
-            Some(record) => Box::pin(record.renew(lease, is_urgent, exchange::run(shared))).await,
+            Some(record) => {
+                let credential = record.credential(lease, &*shared.source).await;
+                Box::pin(record.renew(lease, &credential, is_urgent, exchange::run(shared))).await
+            }
             None => exchange::run(shared).await,
         };
         let result = result.map(|issued| match issued.from_store {
@@ -170,7 +173,10 @@ impl Worker {
             shared.update(|state, _| state.unrevoked.add(access, refresh))
         };
         let result = match &shared.record {
-            Some(record) => Box::pin(record.clear(lease, retire, self.revoke_all())).await,
+            Some(record) => {
+                let credential = record.credential(lease, &*shared.source).await;
+                Box::pin(record.clear(lease, &credential, retire, self.revoke_all())).await
+            }
             None => self.revoke_all().await,
         };
         match &result {

@@ -8,6 +8,7 @@
 
 mod backend;
 mod bounded;
+mod credential;
 #[cfg(feature = "file-store")]
 mod file;
 mod record;
@@ -15,6 +16,7 @@ mod record;
 mod redis;
 mod seen;
 mod shared_record;
+mod unique_id;
 mod waiting;
 
 pub use self::backend::TokenStore;

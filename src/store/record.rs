@@ -16,6 +16,9 @@ use crate::{
 
 const VERSION: u64 = 1;
 
+/// How far another host's clock may run ahead before a time that it wrote is taken for damage.
+pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(60);
+
 /// How long a refresh token that can be replaced outlasts its access token in a store.
 const REFRESH_TOKEN_KEPT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
@@ -25,6 +28,8 @@ pub(super) struct Record {
     pub(super) refresh_token: Option<SecretString>,
     pub(super) hold_off_until: Option<SystemTime>,
     pub(super) claim: Option<Claim>,
+    /// Says whose the tokens and the wait are.
+    pub(super) credential_check: Option<String>,
 }
 
 /// A process has begun an exchange, and has not saved its result.
@@ -35,6 +40,9 @@ pub(super) struct Claim {
     pub(super) until: SystemTime,
     /// The term of its lease. A live process takes a free lease back well within that.
     pub(super) term: Duration,
+    /// Another process is finding out whether the claimant is alive. Until then, only those two may
+    /// take the lease.
+    pub(super) probed_until: Option<SystemTime>,
 }
 
 #[derive(Clone)]
@@ -50,6 +58,10 @@ pub(super) enum Unreadable {
 }
 
 impl Record {
+    pub(super) fn has_token(&self) -> bool {
+        self.access.is_some() || self.refresh_token.is_some()
+    }
+
     /// How long the record is of use to a client that can get a token without it.
     pub(super) fn useful_for(&self, now: SystemTime) -> Duration {
         let token_ends = self.access.as_ref().map(|stored| stored.issued_at + stored.lifetime);
@@ -81,8 +93,15 @@ impl Record {
         put("claimed_by", self.claim.map(|claim| claim.by.into()));
         put("claim_term_ms", self.claim.map(|claim| (claim.term.as_millis() as u64).into()));
         put("claimed_until_ms", self.claim.map(|claim| to_millis(claim.until)));
+        put(
+            "claim_probed_until_ms",
+            self.claim.and_then(|claim| claim.probed_until).map(to_millis),
+        );
         if fields.is_empty() {
             return None;
+        }
+        if let Some(check) = &self.credential_check {
+            fields.insert("credential_check".into(), check.as_str().into());
         }
         fields.insert("version".into(), VERSION.into());
         Some(Value::Object(fields).to_string().into())
@@ -105,13 +124,15 @@ impl Record {
         let claimed_by = fields["claimed_by"].as_u64().and_then(|by| by.try_into().ok());
         let term = Duration::from_millis(fields["claim_term_ms"].as_u64().unwrap_or(0));
         let claim = claimed_by.zip(from_millis(&fields["claimed_until_ms"]));
+        let probed_until = from_millis(&fields["claim_probed_until_ms"]);
         let record = Self {
-            claim: claim.map(|(by, until)| Claim { by, until, term }),
+            claim: claim.map(|(by, until)| Claim { by, until, term, probed_until }),
+            credential_check: fields["credential_check"].as_str().map(String::from),
             access: StoredToken::decode(&fields),
             refresh_token: refresh_token.map(Into::into),
             hold_off_until: from_millis(&fields["hold_off_until_ms"]),
         };
-        if record.access.is_none() && refresh_token.is_none() && record.hold_off_until.is_none() {
+        if !record.has_token() && record.hold_off_until.is_none() {
             return Err(Unreadable::Damaged);
         }
         Ok(record)
@@ -151,6 +172,11 @@ impl StoredToken {
             lifetime: lifetime.min(LONGEST_LIFETIME),
         })
     }
+}
+
+/// The time as it will be read back from a record.
+pub(super) fn whole_millis(time: SystemTime) -> SystemTime {
+    from_millis(&to_millis(time)).unwrap_or(time)
 }
 
 /// Rounds up, so that a stated wait never ends early.

@@ -1,7 +1,6 @@
 //! Single flight across processes: who fetches, which refresh token may be spent, and saving.
 
 use std::{
-    hash::{BuildHasher, RandomState},
     sync::{Arc, Mutex},
     time::{Duration, SystemTime},
 };
@@ -11,22 +10,22 @@ use secrecy::{ExposeSecret, SecretString};
 use super::{
     backend::DynStore,
     bounded::{BoundedStore, Lease},
-    record::{Claim, Record, StoredToken},
+    credential::CredentialCheck,
+    record::{CLOCK_SKEW, Claim, Record, StoredToken},
     seen::Seen,
+    unique_id::unique_id,
     waiting::{LeaseWait, Reading, Waited},
 };
 use crate::{
     error::{Error, ErrorKind},
     policy::Policy,
     refresh_token::RefreshToken,
-    source::StoreKey,
+    source::{DynSource, StoreKey},
     sync::lock,
     time::{Clocks, running_timeout},
     token::{Issued, Token},
 };
 
-/// How far another host's clock may run ahead before its stated wait is taken for damage.
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
 const SLOWEST_SAVE_RETRY: Duration = Duration::from_secs(30);
 
 /// One process's dealings with one record. Only one task at a time may use it.
@@ -36,8 +35,7 @@ pub(crate) struct SharedRecord {
     refresh_token: Arc<RefreshToken>,
     clocks: Clocks,
     policy: Policy,
-    /// Marks our claims.
-    id: u32,
+    random_id: u32,
     local: Mutex<Local>,
 }
 
@@ -50,8 +48,9 @@ struct Local {
 }
 
 /// What exchanges have brought since the last save, beside the refresh token.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Unsaved {
+    credential: CredentialCheck,
     access: Option<StoredToken>,
     hold_off_until: Option<SystemTime>,
 }
@@ -81,7 +80,7 @@ impl SharedRecord {
                 idle_holder: tenth * 9,
                 longest: policy.rotation_timeout() + policy.fetch_timeout,
             },
-            id: RandomState::new().hash_one(()) as u32,
+            random_id: unique_id() as u32,
             local: Mutex::new(local),
             refresh_token,
             clocks,
@@ -89,21 +88,36 @@ impl SharedRecord {
         }
     }
 
+    /// Reads the source's credential, for [`renew`](Self::renew) or [`clear`](Self::clear).
+    pub(crate) async fn credential(
+        &self,
+        lease: &mut Lease,
+        source: &dyn DynSource,
+    ) -> CredentialCheck {
+        let limit = self.policy.fetch_timeout;
+        let digest =
+            self.store.holding(lease, running_timeout(limit, source.credential_digest())).await;
+        let digest =
+            digest.unwrap_or_else(|| Err(Error::timed_out(source.name(), "secret", limit)));
+        CredentialCheck::new(&self.store.key, digest)
+    }
+
     /// Takes a token from the record, or runs `exchange` for everybody, or failing that for this
     /// process alone. `is_urgent` says that the present token will not do for much longer.
     pub(crate) async fn renew(
         &self,
         lease: &mut Lease,
+        credential: &CredentialCheck,
         is_urgent: bool,
         exchange: impl Future<Output = Result<Issued, Error>>,
     ) -> Result<Issued, Error> {
-        let read = |record: &Record| self.read(record);
+        let read = |record: &Record| self.read(record, credential);
         let claimed = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
             Ok(Waited::Answer(answer)) => {
                 self.release(lease).await;
                 return answer;
             }
-            Ok(Waited::Leased(record)) => self.claim(lease, record, is_urgent).await,
+            Ok(Waited::Leased(record)) => self.claim(lease, record, credential, is_urgent).await,
             Err(trouble) => {
                 self.release(lease).await;
                 Err(trouble)
@@ -121,7 +135,8 @@ impl SharedRecord {
             tracing::warn!(error = %trouble, "fetching without the token store");
         }
 
-        let result = self.store.holding(lease, async { self.note(exchange.await) }).await;
+        let result =
+            self.store.holding(lease, async { self.note(exchange.await, credential) }).await;
         if lease.is_some() {
             // Callers are waiting, so all of this gets the time of one call. It is retried anyway.
             running_timeout(self.store.call_timeout, self.save(lease)).await;
@@ -133,25 +148,38 @@ impl SharedRecord {
     }
 
     /// Looks for a token that is new to us, or a wait that a server stated.
-    fn read(&self, record: &Record) -> Reading<Result<Issued, Error>> {
-        self.adopt_refresh_token(record);
+    fn read(
+        &self,
+        record: &Record,
+        credential: &CredentialCheck,
+    ) -> Reading<Result<Issued, Error>> {
+        // A sign-in must outlive a change of secret. Its refresh token is of no use with a wrong one.
+        if credential.matches(record) || self.refresh_token.is_irreplaceable() {
+            self.adopt_refresh_token(record);
+        }
+        if credential.matches(record)
+            && let Some(answer) = self.answer_in(record)
+        {
+            return Reading::Answer(answer);
+        }
+        if self.may_have_successor(record) {
+            Reading::NeedsAbandonedLease
+        } else {
+            Reading::NeedsLease
+        }
+    }
+
+    fn answer_in(&self, record: &Record) -> Option<Result<Issued, Error>> {
         let now = self.clocks.now();
         if let Some(issued) = record.access.as_ref().and_then(|stored| stored.date(now))
             && lock(&self.local).access_tokens.insert(issued.token.secret())
         {
             lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_only_copy());
-            return Reading::Answer(Ok(issued));
+            return Some(Ok(issued));
         }
-        match record.hold_off_until.and_then(|end| self.wait_until(end)) {
-            Some(wait) => {
-                let message =
-                    format!("the server told another process to wait; {wait:.0?} is left");
-                let error = Error::plain(ErrorKind::RateLimited, message).with_retry_after(wait);
-                Reading::Answer(Err(error))
-            }
-            _ if self.may_have_successor(record) => Reading::NeedsAbandonedLease,
-            _ => Reading::NeedsLease,
-        }
+        let wait = self.wait_until(record.hold_off_until?)?;
+        let message = format!("the server told another process to wait; {wait:.0?} is left");
+        Some(Err(Error::plain(ErrorKind::RateLimited, message).with_retry_after(wait)))
     }
 
     /// What is left of a stated wait, unless it is over or absurd.
@@ -174,12 +202,18 @@ impl SharedRecord {
     fn may_have_successor(&self, record: &Record) -> bool {
         self.refresh_token.is_irreplaceable()
             && self.refresh_token.is_shared()
-            && record.claim.is_some_and(|claim| claim.by != self.id)
+            && record.claim.is_some_and(|claim| claim.by != self.id())
     }
 
     /// Writes before the exchange, which tells the others to wait, and shows that a successor can
     /// be saved.
-    async fn claim(&self, lease: &Lease, mut record: Record, is_urgent: bool) -> Result<(), Error> {
+    async fn claim(
+        &self,
+        lease: &Lease,
+        mut record: Record,
+        credential: &CredentialCheck,
+        is_urgent: bool,
+    ) -> Result<(), Error> {
         if self.may_have_successor(&record) && !is_urgent {
             let message = "another process has not saved the result of its refresh";
             return Err(Error::plain(ErrorKind::Store, message));
@@ -190,8 +224,11 @@ impl SharedRecord {
         if is_irreplaceable {
             return self.store.save(lease, &record).await;
         }
-        // Out of the record, nobody sends it again if we die.
-        let is_stored = self.is_ours(record.refresh_token.take().as_ref());
+        // Out of the record, nobody sends it again if we die. Another credential's token stays.
+        let is_stored = self.is_ours(record.refresh_token.as_ref());
+        if is_stored || credential.matches(&record) {
+            record.refresh_token = None;
+        }
         self.store.save(lease, &record).await?;
         if is_stored {
             self.refresh_token.set_shared(false);
@@ -201,7 +238,12 @@ impl SharedRecord {
     }
 
     fn claim_until(&self, until: SystemTime) -> Claim {
-        Claim { by: self.id, until, term: self.store.lease_term }
+        Claim { by: self.id(), until, term: self.store.lease_term, probed_until: None }
+    }
+
+    /// Marks our claims. Workers that were forked from one parent differ only in their process ids.
+    fn id(&self) -> u32 {
+        self.random_id ^ std::process::id()
     }
 
     fn is_ours(&self, stored: Option<&SecretString>) -> bool {
@@ -219,14 +261,25 @@ impl SharedRecord {
         }
     }
 
-    fn note(&self, result: Result<Issued, Error>) -> Result<Issued, Error> {
+    fn note(
+        &self,
+        result: Result<Issued, Error>,
+        credential: &CredentialCheck,
+    ) -> Result<Issued, Error> {
         let local = &mut *lock(&self.local);
-        let unsaved = local.unsaved.get_or_insert_default();
+        let unsaved = local.unsaved.get_or_insert_with(|| Unsaved {
+            credential: credential.clone(),
+            access: None,
+            hold_off_until: None,
+        });
         let wait = result.as_ref().err().and_then(|error| self.policy.stated_wait(error));
         unsaved.hold_off_until = wait.map(|wait| self.clocks.now().plus(wait).system_time());
         if let Ok(issued) = &result {
             local.access_tokens.insert(issued.token.secret());
             unsaved.access = Some(issued.into());
+        }
+        if result.is_ok() || unsaved.access.is_none() {
+            unsaved.credential = credential.clone();
         }
         result
     }
@@ -272,27 +325,51 @@ impl SharedRecord {
         if !self.store.hold(lease).await? {
             return Err(Error::plain(ErrorKind::Store, "the token store's lease is not free"));
         }
-        let mut record = self.store.load().await?;
-        if !self.is_ahead_of_us(&record) {
-            if unsaved.access.is_some() || !self.refresh_token.is_shared() {
-                record.refresh_token = self.refresh_token.get().or(record.refresh_token);
-            }
-            record.access = unsaved.access.or(record.access);
-            let theirs = record.hold_off_until.filter(|&end| self.wait_until(end).is_some());
-            record.hold_off_until = theirs.max(unsaved.hold_off_until);
-            self.write(lease, record).await?;
+        let record = self.store.load().await?;
+        if !self.is_ahead_of_us(&record, &unsaved.credential) {
+            self.write(lease, self.merge(record, unsaved)).await?;
         }
         lock(&self.local).unsaved = None;
         Ok(())
     }
 
     /// Whether another process has renewed while the lease was not ours.
-    fn is_ahead_of_us(&self, record: &Record) -> bool {
+    fn is_ahead_of_us(&self, record: &Record, credential: &CredentialCheck) -> bool {
         if self.refresh_token.is_irreplaceable() {
             return self.adopt_refresh_token(record);
         }
         let live = record.access.as_ref().and_then(|stored| stored.date(self.clocks.now()));
-        live.is_some_and(|live| !lock(&self.local).access_tokens.contains(live.token.secret()))
+        credential.matches(record)
+            && live
+                .is_some_and(|live| !lock(&self.local).access_tokens.contains(live.token.secret()))
+    }
+
+    /// Returns the record with our news in it.
+    fn merge(&self, mut record: Record, unsaved: Unsaved) -> Record {
+        let is_signed_in = self.refresh_token.is_irreplaceable();
+        let has_access_token = unsaved.access.is_some();
+        record.hold_off_until.take_if(|end| self.wait_until(*end).is_none());
+        if !unsaved.credential.matches(&record) {
+            // Only a token shows that our credential is a good one. Without one, the record stays
+            // with its owner, and gets no more than the successor of a sign-in's refresh token.
+            if !has_access_token && record.has_token() {
+                if self.refresh_token.is_only_copy() {
+                    record.refresh_token = self.refresh_token.get();
+                }
+                return record;
+            }
+            let refresh_token = record.refresh_token.filter(|_| is_signed_in);
+            record = Record { refresh_token, claim: record.claim, ..Record::default() };
+        }
+        if has_access_token || record.access.is_none() {
+            unsaved.credential.write_to(&mut record);
+        }
+        if has_access_token || !self.refresh_token.is_shared() {
+            record.refresh_token = self.refresh_token.get().or(record.refresh_token);
+        }
+        record.access = unsaved.access.or(record.access);
+        record.hold_off_until = record.hold_off_until.max(unsaved.hold_off_until);
+        record
     }
 
     async fn write(&self, lease: &Lease, mut record: Record) -> Result<(), Error> {
@@ -307,7 +384,7 @@ impl SharedRecord {
             self.store.save(lease, &record).await?;
             self.refresh_token.set_shared(true);
         }
-        record.claim.take_if(|claim| claim.by == self.id);
+        record.claim.take_if(|claim| claim.by == self.id());
         self.store.save(lease, &record).await?;
         self.refresh_token.set_shared(has_ours || self.refresh_token.is_shared());
         Ok(())
@@ -324,25 +401,42 @@ impl SharedRecord {
     pub(crate) async fn clear(
         &self,
         lease: &mut Lease,
+        credential: &CredentialCheck,
         retire: impl Fn(Option<&Token>, Option<SecretString>),
         revoke: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
         lock(&self.local).unsaved = None;
         let read = |record: &Record| {
             let access = record.access.as_ref().map(|stored| &stored.token);
-            retire(access, record.refresh_token.clone());
             let mut local = lock(&self.local);
-            access.map(|token| local.access_tokens.insert(token.secret()));
-            let refresh = record.refresh_token.as_ref();
-            refresh.map(|token| local.refresh_tokens.insert(token.expose_secret()));
-            Reading::<()>::NeedsLease
+            let has_had_it =
+                access.is_some_and(|token| local.access_tokens.contains(token.secret()));
+            let is_ours = credential.matches(record) || has_had_it;
+            if !is_ours && !self.refresh_token.is_irreplaceable() && record.has_token() {
+                return Reading::Answer(());
+            }
+            if let Some(token) = access {
+                local.access_tokens.insert(token.secret());
+            }
+            if let Some(token) = &record.refresh_token {
+                local.refresh_tokens.insert(token.expose_secret());
+            }
+            drop(local);
+            retire(access.filter(|_| is_ours), record.refresh_token.clone());
+            Reading::NeedsLease
         };
         let cleared = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
-            Ok(Waited::Leased(Record { hold_off_until, .. })) => {
+            Ok(Waited::Leased(Record { hold_off_until, credential_check, .. })) => {
                 let hold_off_until = hold_off_until.filter(|&end| self.wait_until(end).is_some());
-                self.store.save(lease, &Record { hold_off_until, ..Record::default() }).await
+                let empty = Record { hold_off_until, credential_check, ..Record::default() };
+                self.store.save(lease, &empty).await
             }
-            waited => waited.map(drop),
+            Ok(Waited::Answer(())) => Err(Error::plain(
+                ErrorKind::Store,
+                "the tokens in the store were not revoked, since they were fetched with another \
+                 secret or key; revoke them with that one",
+            )),
+            Err(error) => Err(error),
         };
         let revoked = self.store.holding(lease, revoke).await;
         self.store.release(lease).await;

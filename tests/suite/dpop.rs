@@ -314,7 +314,7 @@ async fn processes_with_one_key_share_a_bound_token_and_the_key_is_not_stored() 
         assert_eq!(server.call(&layer, API).await, (200, token.into()));
     }
     let record: Value = serde_json::from_str(&store.record()).unwrap();
-    assert_eq!(record.as_object().unwrap().len(), 6, "{record}");
+    assert_eq!(record.as_object().unwrap().len(), 7, "{record}");
 }
 
 #[test]

@@ -227,7 +227,12 @@ async fn version_1_of_the_record_and_its_key_are_pinned() {
     fleet.provider.answer_next(Answer::new(200, reply.to_string()));
 
     start().tokens.token().await.unwrap();
-    assert_eq!(serde_json::from_str::<Value>(&fleet.store.record()).unwrap(), pinned);
+    let mut saved: Value = serde_json::from_str(&fleet.store.record()).unwrap();
+    let check = saved.as_object_mut().unwrap().remove("credential_check").unwrap();
+    assert_eq!(
+        (saved, check),
+        (pinned, "d35dc81c8644a430654990252a777afcf4d345a12a1439ff18d158e773863f0a".into())
+    );
     let key = fleet.store.contents().records.keys().next().unwrap().to_string();
     assert_eq!(key, "21aebf1409800464f00eed906ede08a6e821bb82971244341006049f8d071a61");
 

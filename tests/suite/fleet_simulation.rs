@@ -66,6 +66,7 @@ fn the_sign_in_survives_every_seed() {
         paused_runtime().block_on(async {
             let fleet = Fleet::new();
             fleet.provider.state().lifetime = secs(fastrand::u64(20..200));
+            fleet.store.contents().latency = millis(fastrand::choice([0, 0, 20, 100]).unwrap());
             let processes = join_all((0..4).map(|_| run_process(&fleet)));
             let all = async { tokio::join!(processes, cause_faults(&fleet)) };
             timeout(secs(36_000), all).await.unwrap_or_else(|_| panic!("seed {seed} hangs"));
@@ -84,4 +85,50 @@ fn the_sign_in_survives_every_seed() {
         });
     }
     assert!(rotations > 1000, "only {rotations} rotations");
+}
+
+/// The store goes away for all 50 processes while one of them refreshes, for longer than a lease
+/// lasts. When it is back, the others must let that one save the successor.
+#[test]
+fn the_sign_in_survives_an_outage_for_all_processes_on_a_slow_store() {
+    let mut ended = Vec::new();
+    for seed in 0..24 {
+        fastrand::seed(seed);
+        paused_runtime().block_on(async {
+            let fleet = Fleet::new();
+            fleet.provider.state().lifetime = secs(60);
+            let processes: Vec<_> = (0..50).map(|_| fleet.signed_in()).collect();
+            join_all(processes.iter().map(Rig::accepted_token)).await;
+            fleet.store.contents().latency = millis(100);
+            fleet.provider.state().latency = secs(1);
+            sleep(secs(60)).await;
+
+            let keep_calling = async |process: &Rig| {
+                for _ in 0..40 {
+                    sleep(millis(fastrand::u64(..1000))).await;
+                    let _ = process.call("/").await;
+                }
+            };
+            let outage = async {
+                while fleet.provider.token_requests() < 2 {
+                    sleep(millis(50)).await;
+                }
+                match seed % 3 {
+                    0 => fleet.store.contents().health = Health::Down,
+                    1 => fleet.store.contents().health = Health::Silent,
+                    _ => fleet.store.contents().leases.clear(),
+                }
+                sleep(secs(7)).await;
+                fleet.store.contents().health = Health::Well;
+            };
+            tokio::join!(join_all(processes.iter().map(keep_calling)), outage);
+            sleep(secs(120)).await;
+            if fleet.signed_in().call("/").await.is_err()
+                || fleet.provider.state().invalid_grants > 0
+            {
+                ended.push(seed);
+            }
+        });
+    }
+    assert!(ended.is_empty(), "the sign-in ended under the seeds {ended:?}");
 }

@@ -21,6 +21,8 @@ mod entry_limits;
 mod file_store;
 mod fleet;
 mod fleet_simulation;
+#[cfg(all(unix, feature = "redis"))]
+mod fork;
 mod grants;
 #[cfg(feature = "tonic")]
 mod grpc;
@@ -39,6 +41,7 @@ mod pool_limits;
 mod pool_stress;
 mod properties;
 mod provider_limits;
+mod record_owner;
 mod refusals;
 mod replies;
 mod requests;

@@ -27,6 +27,8 @@ pub struct Contents {
     pub records: HashMap<StoreKey, Vec<u8>>,
     pub leases: HashMap<StoreKey, (u64, Instant)>,
     pub calls: usize,
+    /// How long each call takes.
+    pub latency: Duration,
     /// What the last save said of its record.
     pub keep_for: Option<Duration>,
     /// Of a hundred calls, so many fail. As many writes fail after they were made.
@@ -43,6 +45,10 @@ impl Memory {
 
     async fn reach(&self) -> Result<MutexGuard<'_, Contents>, BoxError> {
         self.contents().calls += 1;
+        let latency = self.contents().latency;
+        if !latency.is_zero() {
+            tokio::time::sleep(latency).await;
+        }
         let health = self.contents().health;
         match health {
             _ if self.fails_by_chance() => Err("a glitch".into()),

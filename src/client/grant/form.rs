@@ -23,6 +23,17 @@ pub(in crate::client) trait Form: Debug + Send + Sync {
     /// change from one fetch to the next.
     fn key(&self) -> Option<Vec<[String; 3]>>;
 
+    /// A digest of the private key that the grant signs with, if it has one.
+    fn key_digest(&self) -> Option<[u8; 32]> {
+        None
+    }
+
+    /// Whether a refresh token that comes with its result may be used to renew that result.
+    fn uses_refresh_tokens(&self, was_asked_for: bool) -> bool {
+        let _ = was_asked_for;
+        true
+    }
+
     /// Adds what this grant knows about the server's answer.
     fn judge(&self, result: Result<Token, Error>) -> Result<Token, Error> {
         result

@@ -123,6 +123,10 @@ impl Form for JwtBearer {
         Some(key)
     }
 
+    fn key_digest(&self) -> Option<[u8; 32]> {
+        Some(self.key.digest())
+    }
+
     fn judge(&self, result: Result<Token, Error>) -> Result<Token, Error> {
         let hint =
             "check the key, the JWT's issuer, subject and audience, and this machine's clock";

@@ -24,7 +24,10 @@ mod named;
 mod on_behalf_of;
 mod token_exchange;
 
-pub(super) use self::form::{Form, Needs, Request};
 #[cfg(feature = "jwt")]
 pub use self::jwt_bearer::JwtBearer;
 pub use self::{any::Grant, named::Named, on_behalf_of::OnBehalfOf, token_exchange::TokenExchange};
+pub(super) use self::{
+    form::{Form, Needs, Request},
+    token_exchange::REQUESTED_TYPE,
+};

@@ -2,36 +2,64 @@ use futures_util::future::BoxFuture;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::form::{Form, JWT_BEARER, Needs, Request, triple};
-use crate::{client::secret::configured, error::Error};
+use crate::{
+    client::{reply::jwt_expiry, secret::configured},
+    error::Error,
+};
 
 /// Microsoft Entra ID's way for an API to call another on behalf of its own caller.
 ///
 /// If Entra wants more of the user, such as a second factor, the error has
 /// [`claims`](crate::Error::claims) to pass back to the caller.
 #[derive(Clone, Debug)]
-pub struct OnBehalfOf(SecretString);
+pub struct OnBehalfOf {
+    user_token: SecretString,
+    ends_with_subject: bool,
+}
 
 impl OnBehalfOf {
     /// Creates the grant for the access token that your API was called with, without `Bearer`.
     pub fn new(user_token: impl Into<String>) -> Self {
-        Self(user_token.into().into())
+        Self { user_token: user_token.into().into(), ends_with_subject: false }
+    }
+
+    /// Makes the new token end no later than the user's token, if that is a JWT with an `exp`.
+    /// No refresh token is then used.
+    ///
+    /// The JWT's signature is not checked, so your API must still validate its callers.
+    #[must_use]
+    pub fn ends_with_subject(mut self) -> Self {
+        self.ends_with_subject = true;
+        self
     }
 }
 
 impl Form for OnBehalfOf {
     fn check(&mut self) -> Result<Needs, Error> {
-        self.0 = configured("user's token", self.0.expose_secret())?.into();
+        self.user_token = configured("user's token", self.user_token.expose_secret())?.into();
         Ok(Needs { client_authentication: true, fields: &["assertion", "requested_token_use"] })
     }
 
     fn fill<'a>(&'a self, request: &'a mut Request<'_>) -> BoxFuture<'a, Result<(), Error>> {
         request.draft.field("grant_type", JWT_BEARER);
-        request.draft.secret_field("assertion", self.0.expose_secret());
+        request.draft.secret_field("assertion", self.user_token.expose_secret());
         request.draft.field("requested_token_use", "on_behalf_of");
+        if self.ends_with_subject {
+            request.draft.token_ends_by = jwt_expiry(self.user_token.expose_secret().trim());
+        }
         Box::pin(async { Ok(()) })
     }
 
     fn key(&self) -> Option<Vec<[String; 3]>> {
-        Some(vec![triple("grant_type", JWT_BEARER), triple("on_behalf_of", self.0.expose_secret())])
+        let mut key = vec![
+            triple("grant_type", JWT_BEARER),
+            triple("on_behalf_of", self.user_token.expose_secret()),
+        ];
+        key.extend(self.ends_with_subject.then(|| triple("ends_with_subject", "")));
+        Some(key)
+    }
+
+    fn uses_refresh_tokens(&self, was_asked_for: bool) -> bool {
+        was_asked_for && !self.ends_with_subject
     }
 }

@@ -7,13 +7,16 @@ use tower::BoxError;
 
 use super::form::{Form, Needs, Request, triple};
 use crate::{
-    client::secret::{Secret, configured},
+    client::{
+        reply::jwt_expiry,
+        secret::{Secret, configured},
+    },
     error::{Error, ErrorKind},
     token::Token,
 };
 
 const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
-const REQUESTED_TYPE: &str = "requested_token_type";
+pub(in crate::client) const REQUESTED_TYPE: &str = "requested_token_type";
 
 /// Token exchange (RFC 8693): trades a user's or a workload's token for one that an API takes.
 ///
@@ -25,6 +28,7 @@ pub struct TokenExchange {
     actor: Option<TypedToken>,
     targets: Vec<(&'static str, String)>,
     record_name: Option<String>,
+    ends_with_subject: bool,
 }
 
 #[derive(Clone)]
@@ -100,6 +104,16 @@ impl TokenExchange {
         self
     }
 
+    /// Makes the new token end no later than the subject token, if that is a JWT with an `exp`.
+    /// No refresh token is then used.
+    ///
+    /// A gateway wants this, so that a caller is not served after its own token has expired. The
+    /// JWT's signature is not checked, so the gateway must still validate its callers.
+    pub fn ends_with_subject(mut self) -> Self {
+        self.ends_with_subject = true;
+        self
+    }
+
     /// Names the record in a [store](crate::store).
     ///
     /// Nothing else says whom a token from a file or a callback stands for, so without a name it
@@ -111,7 +125,13 @@ impl TokenExchange {
 
     fn of(secret: Secret) -> Self {
         let subject = TypedToken { secret, kind: Self::ACCESS_TOKEN.into() };
-        Self { subject, actor: None, targets: Vec::new(), record_name: None }
+        Self {
+            subject,
+            actor: None,
+            targets: Vec::new(),
+            record_name: None,
+            ends_with_subject: false,
+        }
     }
 
     fn tokens(&self) -> impl Iterator<Item = (&'static str, &TypedToken)> {
@@ -153,7 +173,11 @@ impl Form for TokenExchange {
         Box::pin(async move {
             for (role, token) in tokens {
                 let secret = token.secret.read(&format!("{role} token")).await?;
-                draft.secret_field(&format!("{role}_token"), secret.expose_secret().trim());
+                let secret = secret.expose_secret().trim();
+                if role == "subject" && self.ends_with_subject {
+                    draft.token_ends_by = jwt_expiry(secret);
+                }
+                draft.secret_field(&format!("{role}_token"), secret);
                 draft.field(&format!("{role}_token_type"), &token.kind);
             }
             Ok(())
@@ -168,6 +192,7 @@ impl Form for TokenExchange {
         let mut key = vec![triple("grant_type", GRANT_TYPE)];
         key.extend(self.targets.iter().map(|(name, value)| triple(name, value)));
         key.extend(self.record_name.iter().map(|name| triple("record_name", name)));
+        key.extend(self.ends_with_subject.then(|| triple("ends_with_subject", "")));
         for (role, token) in self.tokens() {
             key.push(triple(&format!("{role}_token_type"), &token.kind));
             match &token.secret {
@@ -181,29 +206,34 @@ impl Form for TokenExchange {
         Some(key)
     }
 
+    fn uses_refresh_tokens(&self, was_asked_for: bool) -> bool {
+        // The next token in a file may be somebody else's, which a refresh would hide.
+        let is_fixed = self.tokens().all(|(_, token)| matches!(token.secret, Secret::Fixed(_)));
+        was_asked_for && is_fixed && !self.ends_with_subject
+    }
+
     fn judge(&self, result: Result<Token, Error>) -> Result<Token, Error> {
-        let mut token = result.map_err(|error| match error.oauth_code() {
+        let token = result.map_err(|error| match error.oauth_code() {
             Some("invalid_target") => error.with_hint("check the audience or resource"),
             Some("invalid_request" | "invalid_client" | "invalid_grant") => error.with_hint(
                 "the subject token may have expired or be of another type, or the audience may not be allowed",
             ),
             _ => error,
         })?;
-        // The next subject may be somebody else, whom a refresh would hide.
-        if !matches!(self.subject.secret, Secret::Fixed(_)) {
-            token.take_refresh_token();
-        }
         let issued = token.extra("issued_token_type").and_then(Value::as_str).unwrap_or("");
-        let is_issued = |kind: &&str| issued.rsplit(':').next() == Some(kind);
-        match ["refresh_token", "id_token", "saml1", "saml2"].into_iter().find(is_issued) {
-            Some(kind) => {
-                let message = format!(
-                    "the exchange gave a token of the type {kind}, which is no access token"
-                );
-                Err(Error::plain(ErrorKind::InvalidReply, message))
-            }
-            None => Ok(token),
+        let kind = issued.rsplit(':').next().unwrap_or("");
+        let is_access_token = match kind {
+            // Keycloak gives this label to an access token that has a refresh token beside it.
+            "refresh_token" => token.refresh_token().is_some_and(|it| it != token.secret()),
+            "id_token" | "saml1" | "saml2" => false,
+            _ => true,
+        };
+        if !is_access_token {
+            let message =
+                format!("the exchange gave a token of the type {kind}, which is no access token");
+            return Err(Error::plain(ErrorKind::InvalidReply, message));
         }
+        Ok(token)
     }
 }
 

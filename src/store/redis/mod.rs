@@ -5,7 +5,6 @@ mod silence;
 
 use std::{
     fmt,
-    hash::{BuildHasher, RandomState},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -18,7 +17,7 @@ use redis::{Cmd, FromRedisValue, ToRedisArgs, Value, aio::ConnectionLike};
 use tower::BoxError;
 
 use self::link::Link;
-use super::backend::TokenStore;
+use super::{backend::TokenStore, unique_id::unique_id};
 use crate::{error::Error, source::StoreKey};
 
 // In every script, KEYS[1] is the lease, KEYS[2] the record, and ARGV[1] the holder. Each gives
@@ -149,11 +148,9 @@ impl TokenStore for RedisStore {
         key: &StoreKey,
         term: Duration,
     ) -> Result<Option<RedisLease>, BoxError> {
-        // `RandomState` is seeded by the operating system, so holders differ across processes.
-        let random = RandomState::new();
         let lease = RedisLease {
             key: key.clone(),
-            holder: format!("{:016x}{:016x}", random.hash_one(0), random.hash_one(1)),
+            holder: format!("{:016x}{:016x}", unique_id(), unique_id()),
             term_ms: millis(term).into(),
             saves: AtomicU64::new(0),
         };
