@@ -1,5 +1,9 @@
 //! A gateway that exchanges each caller's token (RFC 8693), and passes the call on with the result.
 //!
+//! A real gateway must still validate its callers' tokens first. The result of an exchange is kept
+//! until it expires, so this one does not notice that a caller's token has been revoked, or that one
+//! which is no JWT has expired.
+//!
 //! Set ISSUER, CLIENT_ID, CLIENT_SECRET, AUDIENCE, UPSTREAM (a base URL) and PORT.
 
 use std::{convert::Infallible, env, future::ready};
@@ -58,9 +62,8 @@ async fn main() -> Result<(), BoxError> {
     let (audience, base_url) = (setting("AUDIENCE")?, setting("UPSTREAM")?);
 
     let pool = TokenPool::builder(move |CallersToken(token)| {
-        ready(
-            oauth.with_grant(TokenExchange::new(token).audience(&audience)).map(TokenManager::new),
-        )
+        let exchange = TokenExchange::new(token).audience(&audience).ends_with_subject();
+        ready(oauth.with_grant(exchange).map(TokenManager::new))
     });
     let layer = OAuthLayer::pooled(pool.build()).only_for(&base_url)?.without_retry();
 

@@ -108,5 +108,14 @@ async fn attempt(
     if let (None, Some(granted)) = (token.scope(), shared.refresh_token.granted()) {
         token = token.with_scope(granted);
     }
-    Ok(shared.update(|state, _| state.date(token, requested_at, &shared.policy)))
+    let mut issued = shared.update(|state, _| state.date(token, requested_at, &shared.policy));
+    if let Some(end) = issued.token.ends_by() {
+        if end <= shared.clocks.now().system_time() {
+            let error = Error::plain(ErrorKind::Rejected, "the subject token has expired");
+            return Err(error.about(shared.source.name()));
+        }
+        let left = end.duration_since(requested_at.system_time()).unwrap_or_default();
+        issued.lifetime = issued.lifetime.min(left);
+    }
+    Ok(issued)
 }

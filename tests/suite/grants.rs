@@ -131,7 +131,8 @@ async fn tokens_that_end_with_the_subject_token_start_no_loop() {
 #[tokio::test(start_paused = true)]
 async fn a_failed_refresh_falls_back_to_the_grant() {
     let provider = Provider::new();
-    let tokens = manager(oauth(&provider).grant(TokenExchange::new("user")));
+    let tokens =
+        manager(oauth(&provider).grant(TokenExchange::new("user")).scope("offline_access"));
     for _ in 0..2 {
         tokens.token().await.unwrap();
         tokens.invalidate();
@@ -163,7 +164,9 @@ async fn all_that_decides_the_token_is_in_the_store_key() {
     let oauth = oauth(&Provider::new()).build().unwrap();
     let key = |grant: Grant| oauth.with_grant(grant).unwrap().store_key();
     let (user, file) = (|| TokenExchange::new("a"), || TokenExchange::from_file("token"));
-    let different: [Grant; 14] = [
+    let different: [Grant; 16] = [
+        user().ends_with_subject().into(),
+        OnBehalfOf::new("a").ends_with_subject().into(),
         Named::new("client_credentials").into(),
         Named::new("a").into(),
         OnBehalfOf::new("a").into(),
@@ -247,5 +250,86 @@ async fn no_subject_token_is_shown_even_if_the_server_or_the_transport_quotes_it
             tower_oauth::TokenManager::builder(builder.build().unwrap()).fetch_attempts(1).build();
         shown += &(everything_about(&tokens.token().await.unwrap_err()) + &log.text());
         assert!(!shown.contains("MARKER"), "{shown}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_exchange_uses_a_refresh_token_only_if_it_asked_for_one() {
+    let grants =
+        || -> [Grant; 2] { [TokenExchange::new("user").into(), OnBehalfOf::new("user").into()] };
+    for scope in ["read", "read offline_access"] {
+        for grant in grants() {
+            let provider = Provider::new();
+            let tokens = manager(oauth(&provider).grant(grant).scope(scope));
+            tokens.token().await.unwrap();
+            sleep(secs(90_000)).await;
+            tokens.token().await.unwrap();
+            assert_eq!(provider.grants()[1] == "rt-1", scope != "read");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unasked_refresh_token_that_a_release_has_stored_is_not_used() {
+    let fleet = Fleet::new();
+    let start = || fleet.process_with(|oauth| oauth.grant(TokenExchange::new("user")));
+    start().accepted_token().await;
+    fleet.store.replace_record(r#"{"version":1,"refresh_token":"rt-1"}"#);
+    start().accepted_token().await;
+    assert_eq!(fleet.provider.grants(), [EXCHANGE; 2]);
+    assert!(!fleet.store.record().contains("rt-"));
+}
+
+#[tokio::test]
+async fn a_new_actor_in_the_file_is_not_hidden_by_a_refresh_token() {
+    let (provider, file) = (Provider::new(), tempfile::NamedTempFile::new().unwrap());
+    let grant = TokenExchange::new("user").actor_token_file(&file, TokenExchange::JWT);
+    let tokens = manager(oauth(&provider).grant(grant).scope("offline_access"));
+    for actor in ["first", "second"] {
+        std::fs::write(&file, actor).unwrap();
+        tokens.invalidate();
+        tokens.token().await.unwrap();
+        assert_eq!(provider.last_token_request().field("actor_token").as_deref(), Some(actor));
+    }
+}
+
+#[tokio::test]
+async fn a_bearer_token_and_a_refresh_token_under_the_latters_label_are_both_used() {
+    let (provider, label) = (Provider::new(), "urn:ietf:params:oauth:token-type:refresh_token");
+    let reply = json!({
+        "access_token": "a", "refresh_token": "r", "token_type": "Bearer", "issued_token_type": label,
+    });
+    provider.answer_next(Answer::new(200, reply.to_string()));
+    let oauth = oauth(&provider).grant(TokenExchange::new("user"));
+    let tokens = manager(oauth.param("requested_token_type", label));
+    assert_eq!(tokens.token().await.unwrap().secret(), "a");
+    tokens.invalidate();
+    tokens.token().await.unwrap();
+    assert_eq!(provider.grants()[1], "r");
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_ends_with_subject_no_caller_is_served_after_its_own_token_has_expired() {
+    let exp = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 300;
+    let subject = crate::replies::jwt(json!({ "exp": exp }).to_string());
+    let cases: [(Grant, bool); 5] = [
+        (TokenExchange::new(&subject).ends_with_subject().into(), true),
+        (OnBehalfOf::new(&subject).ends_with_subject().into(), true),
+        (TokenExchange::new("opaque").ends_with_subject().into(), false),
+        (TokenExchange::new(&subject).into(), false),
+        (OnBehalfOf::new(&subject).into(), false),
+    ];
+    for (grant, ends) in cases {
+        // This server exchanges even an expired token, and adds a refresh token.
+        let provider = Provider::new();
+        let tokens = manager(oauth(&provider).grant(grant).scope("offline_access"));
+        for _ in 0..280 {
+            tokens.token().await.unwrap();
+            sleep(secs(1)).await;
+        }
+        sleep(secs(20)).await;
+        let kind = tokens.token().await.err().map(|error| error.kind());
+        assert_eq!(kind, ends.then_some(ErrorKind::Rejected));
+        assert!(provider.token_requests() <= 4 && !provider.grants().contains(&"rt-1".into()));
     }
 }

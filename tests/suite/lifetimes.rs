@@ -233,3 +233,29 @@ async fn a_refresh_asks_for_no_more_than_was_granted_even_after_a_restart() {
         assert_eq!(scopes, ["read write", asked, asked, asked]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_never_mixes_default_with_another_scope_of_its_api() {
+    let cases = [
+        (
+            "api/.default offline_access",
+            "api/User.Read api/.default",
+            "api/.default offline_access",
+        ),
+        ("api/.default offline_access", "api/User.Read", "api/.default offline_access"),
+        ("openid email api/.default", "openid api/User.Read api/.default", "openid api/.default"),
+        (".default email", "User.Read .default", ".default"),
+        ("api/User.Read api/Mail.Read", "api/User.Read api/.default", "api/User.Read"),
+    ];
+    for (wanted, granted, asked) in cases {
+        let provider = Provider::new();
+        let reply = format!(r#"{{"access_token":"x","refresh_token":"r","scope":"{granted}"}}"#);
+        provider.state().outage = Some(Answer::new(200, reply));
+        let tokens = manager(oauth(&provider).scope(wanted).refresh_token("first"));
+        for _ in 0..2 {
+            tokens.invalidate();
+            tokens.token().await.unwrap();
+        }
+        assert_eq!(provider.last_token_request().field("scope").unwrap(), asked);
+    }
+}

@@ -169,7 +169,7 @@ async fn an_earlier_refresh_tokens_revocation_does_not_cover_a_later_access_toke
 async fn the_renewal_of_an_exchanged_token_names_its_targets() {
     let provider = Provider::new();
     let grant = TokenExchange::new("user").audience("orders").resource("https://orders.test");
-    let tokens = manager(oauth(&provider).grant(grant));
+    let tokens = manager(oauth(&provider).grant(grant).scope("offline_access"));
     tokens.token().await.unwrap();
     tokens.invalidate();
     tokens.token().await.unwrap();
