@@ -1,4 +1,4 @@
-//! Processes of the released commit beside new ones, as during a rolling upgrade.
+//! Processes of the released commits beside new ones, as during a rolling upgrade.
 
 use futures_util::future::join_all;
 use tempfile::TempDir;
@@ -14,8 +14,9 @@ use crate::{
 };
 
 async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
-    let mut token = peer.run(Released, 0).await;
-    for (turn, version) in [Current, Released, Current, Released].into_iter().enumerate() {
+    let (first, second) = (Released("8006510"), Released("32ccba0"));
+    let mut token = peer.run(first, 0).await;
+    for (turn, version) in [Current, second, Current, first, second].into_iter().enumerate() {
         assert_eq!(peer.run(version, 0).await, token, "{version:?} took no token");
         assert_eq!(tap.grants().len(), turn + 1);
         token = peer.run(version, 1).await;
@@ -23,7 +24,8 @@ async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
     }
 
     // All at once, so that each has to respect the other's lease.
-    let crowd = [Released, Current].repeat(4).into_iter().map(|version| peer.start(version, 5));
+    let crowd =
+        [first, second, Current].repeat(3).into_iter().map(|version| peer.start(version, 5));
     for last in join_all(crowd.map(child::report_of)).await {
         assert!(last.len() >= 40, "an error in place of a token: {last}");
     }

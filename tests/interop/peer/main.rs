@@ -1,4 +1,4 @@
-//! `tests/interop/run` builds this against the released commit.
+//! `tests/interop/run` builds this against each released commit.
 
 mod orders;
 

@@ -1,4 +1,4 @@
-//! Short-lived processes that share a store, built from this version or from the release.
+//! Short-lived processes that share a store, built from this version or from a release.
 
 pub mod orders;
 
@@ -10,7 +10,8 @@ use crate::{setting, support::child};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Version {
-    Released,
+    /// The commit of a release.
+    Released(&'static str),
     /// Runs the calling test again, which must begin with [`serve`].
     Current,
 }
@@ -42,8 +43,8 @@ impl Peer<'_> {
             format!("{server}/oauth/token\n{id}\n{secret}\n{refresh_token}\n{store}\n{renewals}");
         let mut command = match version {
             Version::Current => child::this_test(&orders),
-            Version::Released => {
-                let mut command = Command::new(setting("RELEASED_PEER"));
+            Version::Released(commit) => {
+                let mut command = Command::new(format!("{}/peer_{commit}", setting("EXAMPLES")));
                 command.arg(orders).stdout(Stdio::piped()).kill_on_drop(true);
                 command
             }
