@@ -40,9 +40,12 @@ impl DpopBinding {
         let objection = Objection::of(status, headers);
         // The proof may be older than the present correction of the clock, so its refusal must not
         // count against that correction.
+        let mut used = self.0.prover.lessons(Role::Resource, &origin);
+        if let Some(clock) = &mut used.clock {
+            clock.is_confirmed = true;
+        }
         let certain =
             if objection == Objection::Proof { Objection::Unexplained } else { objection };
-        let used = self.0.prover.lessons(Role::Resource, &origin);
         let news = self.learn(&origin, &used, headers, certain);
         objection.may_be_about_proof() && (news.has_clock || headers.contains_key(&NONCE))
     }

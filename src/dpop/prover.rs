@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{
     objection::Objection,
-    servers::{Lessons, Role, Servers},
+    servers::{ClockOffset, Lessons, Role, Servers},
 };
 use crate::{
     error::Error,
@@ -122,14 +122,15 @@ impl Prover {
         let nonce = headers.get(&NONCE).and_then(|nonce| nonce.to_str().ok()).filter(|&nonce| {
             (1..=LONGEST_NONCE).contains(&nonce.len()) && used.nonce.as_deref() != Some(nonce)
         });
-        let clock_offset = corrected_clock(used, headers, objection, nonce.is_some());
-        let news = News { has_nonce: nonce.is_some(), has_clock: clock_offset.is_some() };
+        let clock = corrected_clock(used.clock, headers, objection, nonce.is_some());
+        let has_clock = clock.is_some_and(|clock| !clock.is_confirmed);
+        let news = News { has_nonce: nonce.is_some(), has_clock };
         // A slow success may bring a nonce that has been replaced since its request was sent.
         let nonce = nonce.filter(|_| {
             objection != Objection::None || self.lessons(role, origin).nonce == used.nonce
         });
-        if nonce.is_some() || news.has_clock {
-            let learned = Lessons { nonce: nonce.map(Into::into), clock_offset };
+        if nonce.is_some() || clock.is_some() {
+            let learned = Lessons { nonce: nonce.map(Into::into), clock };
             self.servers.update(role, origin, &learned);
         }
         news
@@ -141,28 +142,29 @@ impl Prover {
 /// `Date` may come from a cache or a proxy, and not from the server that checks the proof. So it is
 /// believed only when a request is refused, and a correction that does not help is taken back.
 fn corrected_clock(
-    used: &Lessons,
+    used: Option<ClockOffset>,
     headers: &HeaderMap,
     objection: Objection,
     has_new_nonce: bool,
-) -> Option<i64> {
-    let believes_date = match objection {
-        Objection::None => false,
-        Objection::Nonce | Objection::Other => used.clock_offset.is_none(),
-        Objection::Proof | Objection::Unexplained => true,
-    };
-    if !believes_date {
-        return None;
+) -> Option<ClockOffset> {
+    let ClockOffset { seconds, is_confirmed } = used.unwrap_or_default();
+    let is_on_trial = seconds != 0 && !is_confirmed;
+    match objection {
+        Objection::None => {
+            return is_on_trial.then_some(ClockOffset { seconds, is_confirmed: true });
+        }
+        // A challenge says nothing against the clock, so its date is only a first guess.
+        Objection::Nonce if used.is_some() => return None,
+        _ => {}
     }
-    let used_offset = used.clock_offset.unwrap_or(0);
     if let Some(date) = server_time(headers) {
-        let offset = epoch_seconds(date) - epoch_seconds(SystemTime::now());
-        if offset.abs_diff(used_offset) >= LEAST_CLOCK_ERROR {
-            return Some(offset);
+        let stated = epoch_seconds(date) - epoch_seconds(SystemTime::now());
+        if stated.abs_diff(seconds) >= LEAST_CLOCK_ERROR {
+            return Some(ClockOffset { seconds: stated, is_confirmed: false });
         }
     }
-    let correction_failed = objection == Objection::Proof && !has_new_nonce && used_offset != 0;
-    correction_failed.then_some(0)
+    let is_blamed = seconds != 0 && objection == Objection::Proof && !has_new_nonce;
+    (is_on_trial || is_blamed).then(ClockOffset::default)
 }
 
 impl Lessons {
@@ -172,7 +174,7 @@ impl Lessons {
 
     /// The time by the server's clock.
     pub(crate) fn now(&self) -> SystemTime {
-        let seconds = epoch_seconds(SystemTime::now()) + self.clock_offset.unwrap_or(0);
+        let seconds = epoch_seconds(SystemTime::now()) + self.clock.unwrap_or_default().seconds;
         UNIX_EPOCH + Duration::from_secs(seconds.try_into().unwrap_or(0))
     }
 }

@@ -18,8 +18,15 @@ pub(crate) enum Role {
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Lessons {
     pub(super) nonce: Option<Arc<str>>,
-    /// The seconds that its clock is ahead of ours.
-    pub(super) clock_offset: Option<i64>,
+    pub(super) clock: Option<ClockOffset>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct ClockOffset {
+    /// How far the server's clock is ahead of ours.
+    pub(super) seconds: i64,
+    /// The server has accepted a proof that was dated by it.
+    pub(super) is_confirmed: bool,
 }
 
 struct Server {
@@ -39,7 +46,7 @@ impl Servers {
         let known = servers.iter().find(|server| server.role == role && server.origin == *origin);
         let mut lessons = known.map(|server| server.lessons.clone()).unwrap_or_default();
         let issuer = || servers.iter().find(|server| server.role == Role::TokenEndpoint);
-        lessons.clock_offset = lessons.clock_offset.or_else(|| issuer()?.lessons.clock_offset);
+        lessons.clock = lessons.clock.or_else(|| issuer()?.lessons.clock);
         lessons
     }
 
@@ -51,7 +58,7 @@ impl Servers {
                 servers.iter().find(is_it).map(|server| server.lessons.clone()).unwrap_or_default();
             let lessons = Lessons {
                 nonce: news.nonce.clone().or(old.nonce),
-                clock_offset: news.clock_offset.or(old.clock_offset),
+                clock: news.clock.or(old.clock),
             };
             let server = Arc::new(Server { role, origin: origin.clone().into_owned(), lessons });
             let mut servers: Vec<_> = [&server]

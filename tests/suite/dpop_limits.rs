@@ -24,7 +24,7 @@ use crate::{
     memory_store::Memory,
 };
 
-fn claims(headers: &HeaderMap) -> Value {
+pub fn claims(headers: &HeaderMap) -> Value {
     let [_, claims] = parts(headers["dpop"].to_str().unwrap());
     claims
 }

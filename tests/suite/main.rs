@@ -14,6 +14,8 @@ mod discovery;
 #[cfg(feature = "dpop")]
 mod dpop;
 #[cfg(feature = "dpop")]
+mod dpop_dates;
+#[cfg(feature = "dpop")]
 mod dpop_limits;
 #[cfg(feature = "reqwest-middleware")]
 mod entry_limits;
