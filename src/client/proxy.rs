@@ -34,7 +34,9 @@ impl Proxy {
         if is_exempt(url, exceptions.as_deref().map_or("", String::as_str)) {
             return Ok(None);
         }
-        Self::parse(text::trim(&value)).map(Some).map_err(|problem| format!("{name} {problem}"))
+        Self::parse(text::trim(&value).trim_matches(['"', '\'']))
+            .map(Some)
+            .map_err(|problem| format!("{name} {problem}"))
     }
 
     fn parse(value: &str) -> Result<Self, &'static str> {
