@@ -83,11 +83,18 @@ pub trait TokenSource: Send + Sync + 'static {
         None
     }
 
-    /// A digest of the secret or the key that this source gets its tokens with.
+    /// Reads the secret or the key that this source gets its tokens with. Returns a copy of the
+    /// source that keeps to what was read, and a digest of it.
     ///
-    /// A store's record carries a check that is made from it, and its tokens go only to a source
-    /// with the same digest. After an error, none are taken from the record.
-    fn credential_digest(&self) -> impl Future<Output = Result<Option<[u8; 32]>, Error>> + Send {
+    /// A manager with a store calls this before each fetch or revocation, and uses the copy for it.
+    /// The record carries a check that is made from the digest, and its tokens go only to a source
+    /// with the same one. By default there is no check.
+    fn with_current_credential(
+        &self,
+    ) -> impl Future<Output = Result<Option<(Self, [u8; 32])>, Error>> + Send
+    where
+        Self: Sized,
+    {
         async { Ok(None) }
     }
 
@@ -145,10 +152,12 @@ pub(crate) trait DynSource: Send + Sync {
         granted: Option<&'a str>,
     ) -> Call<'a, Token>;
     fn revoke<'a>(&'a self, token: &'a str, kind: TokenKind) -> Call<'a, ()>;
-    fn credential_digest(&self) -> Call<'_, Option<[u8; 32]>>;
+    fn with_current_credential(&self) -> Call<'_, Option<SourceWithDigest>>;
     fn adopt(&self, stored: Token) -> Token;
     fn name(&self) -> &str;
 }
+
+type SourceWithDigest = (Box<dyn DynSource>, [u8; 32]);
 
 type Call<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
@@ -175,8 +184,11 @@ impl<S: TokenSource> DynSource for Erased<S> {
         catching_panics(async move { self.0.revoke(token, kind).await })
     }
 
-    fn credential_digest(&self) -> Call<'_, Option<[u8; 32]>> {
-        catching_panics(async { self.0.credential_digest().await })
+    fn with_current_credential(&self) -> Call<'_, Option<SourceWithDigest>> {
+        catching_panics(async {
+            let current = self.0.with_current_credential().await?;
+            Ok(current.map(|(source, digest)| (erase(source), digest)))
+        })
     }
 
     fn adopt(&self, stored: Token) -> Token {

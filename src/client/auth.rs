@@ -55,11 +55,13 @@ impl Assertion<'_> {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Identity {
     pub(super) id: String,
     pub(super) proof: Proof,
 }
 
+#[derive(Clone)]
 pub(super) enum Proof {
     Secret(Secret),
     /// A JWT that somebody else has signed.
@@ -72,24 +74,28 @@ pub(super) enum Proof {
     None,
 }
 
-impl Proof {
-    /// Tells this credential from any other, as far as the client can know it. An assertion changes
-    /// all the time and a certificate is the transport's, so those show only their kind.
-    pub(super) async fn digest(&self) -> Result<[u8; 32], Error> {
-        Ok(match self {
-            Self::Secret(secret) => {
-                digest(["secret", secret.read("client secret").await?.expose_secret()])
+impl Identity {
+    /// Returns this identity with its secret read, and a digest that tells its credential from any
+    /// other. An assertion changes all the time and a certificate is the transport's, so the digests
+    /// of those show only their kind.
+    pub(super) async fn current(&self) -> Result<(Self, [u8; 32]), Error> {
+        let mut current = self.clone();
+        let digest = match &mut current.proof {
+            Proof::Secret(secret) => {
+                let value = secret.read("client secret").await?;
+                let digest = digest(["secret", value.expose_secret()]);
+                *secret = Secret::Fixed(value);
+                digest
             }
             #[cfg(feature = "jwt")]
-            Self::PrivateKey(key) => key.digest(),
-            Self::Assertion(_) => digest(["assertion"]),
-            Self::Certificate => digest(["certificate"]),
-            Self::None => digest(["public"]),
-        })
+            Proof::PrivateKey(key) => key.digest(),
+            Proof::Assertion(_) => digest(["assertion"]),
+            Proof::Certificate => digest(["certificate"]),
+            Proof::None => digest(["public"]),
+        };
+        Ok((current, digest))
     }
-}
 
-impl Identity {
     pub(super) fn checked(self, methods: [AuthMethod; 2]) -> Result<Self, Error> {
         let id = configured("client id", &self.id)?.to_owned();
         let proof = match self.proof {

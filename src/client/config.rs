@@ -1,5 +1,7 @@
 //! The client's settings: as they were given, and after they are checked.
 
+use std::sync::Arc;
+
 use http::{HeaderMap, HeaderName, HeaderValue};
 use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
 use tokio::sync::OnceCell;
@@ -62,17 +64,19 @@ pub(super) struct Options {
     pub(super) reply_limit: usize,
 }
 
+#[derive(Clone)]
 pub(super) struct Config {
     /// The token URL or the issuer, as errors show it.
     pub(super) name: String,
-    pub(super) server: Server,
+    /// Shared with copies of the settings, so that none of them repeats a discovery.
+    pub(super) server: Arc<Server>,
     pub(super) identity: Option<Identity>,
     pub(super) assertion_audience: Option<String>,
     pub(super) assertion_type: Option<String>,
     pub(super) auth_method: AuthMethod,
     pub(super) revocation_auth_method: AuthMethod,
     #[cfg(feature = "dpop")]
-    pub(super) prover: Option<std::sync::Arc<crate::dpop::Prover>>,
+    pub(super) prover: Option<Arc<crate::dpop::Prover>>,
     pub(super) scope: String,
     pub(super) params: Pairs,
     pub(super) headers: HeaderMap,
@@ -80,7 +84,7 @@ pub(super) struct Config {
     pub(super) transport: Transport,
     pub(super) reply_limit: usize,
     /// These settings, as triples of the store key.
-    key: Vec<[Zeroizing<String>; 3]>,
+    pub(super) key: Vec<[Zeroizing<String>; 3]>,
 }
 
 /// What a client gets its first token with.
@@ -138,7 +142,7 @@ impl Options {
             key: self.key(&first_url, identity.as_ref()),
             #[cfg(feature = "dpop")]
             prover: self.prover()?,
-            server,
+            server: Arc::new(server),
             identity,
             assertion_audience: self.assertion_audience,
             assertion_type: self.assertion_type,
@@ -205,7 +209,7 @@ impl Options {
     }
 
     #[cfg(feature = "dpop")]
-    fn prover(&mut self) -> Result<Option<std::sync::Arc<crate::dpop::Prover>>, Error> {
+    fn prover(&mut self) -> Result<Option<Arc<crate::dpop::Prover>>, Error> {
         match self.dpop_key.take() {
             Some(key) if key.is_generated && self.refresh_token.is_some() => Err(Error::config(
                 "a generated DPoP key ends with the process, and the sign-in would end with it, since \

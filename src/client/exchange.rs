@@ -98,7 +98,7 @@ impl Config {
     }
 
     async fn endpoints(&self) -> Result<&Endpoints, Error> {
-        match &self.server {
+        match &*self.server {
             Server::Known(endpoints) => Ok(endpoints),
             Server::Discovered(discovery, found) => {
                 found.get_or_try_init(|| discovery.run(|place| self.metadata(place))).await

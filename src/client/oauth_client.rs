@@ -169,13 +169,17 @@ impl TokenSource for OAuthClient {
         self.config.store_key(&self.entitlement)
     }
 
-    async fn credential_digest(&self) -> Result<Option<[u8; 32]>, Error> {
-        let client = match &self.config.identity {
-            Some(identity) => identity.proof.digest().await?,
-            None => [0; 32],
-        };
-        let grant = self.grant().and_then(Form::key_digest).unwrap_or_default();
-        Ok(Some(digest([client, grant])))
+    async fn with_current_credential(&self) -> Result<Option<(Self, [u8; 32])>, Error> {
+        let mut current = self.clone();
+        let mut client_digest = [0; 32];
+        if let Some(identity) = &self.config.identity {
+            let (identity, digest) = identity.current().await?;
+            current.config =
+                Arc::new(Config { identity: Some(identity), ..Config::clone(&self.config) });
+            client_digest = digest;
+        }
+        let grant_digest = self.grant().and_then(Form::key_digest).unwrap_or_default();
+        Ok(Some((current, digest([client_digest, grant_digest]))))
     }
 
     fn adopt(&self, stored: Token) -> Token {

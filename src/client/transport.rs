@@ -23,6 +23,7 @@ use crate::{
 const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));
 
 /// Any HTTP client, as a service from a request and the limit on its reply.
+#[derive(Clone)]
 pub(super) struct Transport(BoxCloneSyncService<(HttpRequest, usize), Reply, BoxError>);
 
 impl Transport {

@@ -9,13 +9,14 @@ use tokio::time::{Instant, sleep_until};
 use super::shared::Shared;
 use crate::{
     error::{Error, ErrorKind},
+    source::DynSource,
     time::{jitter, running_timeout},
     token::{Issued, Token},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
-pub(super) async fn run(shared: &Shared) -> Result<Issued, Error> {
+pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issued, Error> {
     let (policy, refresh_token) = (&shared.policy, &shared.refresh_token);
     if shared.update(|state, _| state.is_superseded) {
         let message = "this manager was removed from its pool, and another now has its sign-in";
@@ -25,7 +26,7 @@ pub(super) async fn run(shared: &Shared) -> Result<Issued, Error> {
     // A refresh token never stands in the way of another grant: it gets one attempt, which ends
     // while the callers are still waiting.
     if !refresh_token.is_irreplaceable()
-        && let Some(result) = refresh(shared, policy.fetch_timeout / 10 * 9).await
+        && let Some(result) = refresh(shared, source, policy.fetch_timeout / 10 * 9).await
     {
         match result {
             Err(error) if error.retry_after().is_none() => {
@@ -39,12 +40,12 @@ pub(super) async fn run(shared: &Shared) -> Result<Issued, Error> {
     let (deadline, mut pause) = (Instant::now() + policy.fetch_timeout, FIRST_PAUSE);
     loop {
         let refreshed = match refresh_token.is_irreplaceable() {
-            true => refresh(shared, policy.rotation_timeout()).await,
+            true => refresh(shared, source, policy.rotation_timeout()).await,
             false => None,
         };
         let result = match refreshed {
             Some(result) => result,
-            None => fetch(shared, deadline.saturating_duration_since(Instant::now())).await,
+            None => fetch(shared, source, deadline.saturating_duration_since(Instant::now())).await,
         };
         let resume_at = Instant::now() + jitter(pause);
         match result {
@@ -65,20 +66,24 @@ fn is_transient(error: &Error) -> bool {
 }
 
 /// `None` if there is no refresh token to send.
-async fn refresh(shared: &Shared, limit: Duration) -> Option<Result<Issued, Error>> {
+async fn refresh(
+    shared: &Shared,
+    source: &dyn DynSource,
+    limit: Duration,
+) -> Option<Result<Issued, Error>> {
     let secret = shared.refresh_token.send()?;
     let granted = shared.refresh_token.granted();
-    let call = shared.source.refresh_within(secret.expose_secret(), granted.as_deref());
+    let call = source.refresh_within(secret.expose_secret(), granted.as_deref());
     Some(attempt(shared, limit, call, |error| shared.refresh_token.note_reply(error)).await)
 }
 
-async fn fetch(shared: &Shared, limit: Duration) -> Result<Issued, Error> {
+async fn fetch(shared: &Shared, source: &dyn DynSource, limit: Duration) -> Result<Issued, Error> {
     let drop_the_old_one = |error: Option<&Error>| {
         if error.is_none() {
             shared.refresh_token.discard();
         }
     };
-    attempt(shared, limit, shared.source.fetch(), drop_the_old_one).await
+    attempt(shared, limit, source.fetch(), drop_the_old_one).await
 }
 
 /// Keeps any new refresh token in the very poll that brings it, so that no cancellation loses it.

@@ -15,6 +15,7 @@ mod shared;
 mod slot;
 mod state;
 mod stats;
+mod stored;
 mod task;
 mod worker;
 

@@ -14,16 +14,16 @@ use tokio::{
 use tracing::{Instrument, Span};
 
 use super::{
-    exchange,
+    exchange, revocation,
     shared::Shared,
     state::{Job, PoolQueue, State},
+    stored,
     task::Task,
 };
 use crate::{
     error::{Error, ErrorKind},
     store::Lease,
-    time::{Moment, running_timeout},
-    token::Issued,
+    time::Moment,
 };
 
 const FIRST_CALLBACK_PAUSE: Duration = Duration::from_millis(100);
@@ -124,16 +124,9 @@ impl Worker {
         let shared = &*self.shared;
         let _permit = self.fetch_permit(lease).await;
         let result = match &shared.record {
-            Some(record) => {
-                let credential = record.credential(lease, &*shared.source).await;
-                Box::pin(record.renew(lease, &credential, is_urgent, exchange::run(shared))).await
-            }
-            None => exchange::run(shared).await,
+            Some(record) => Box::pin(stored::renew(shared, record, lease, is_urgent)).await,
+            None => exchange::run(shared, &*shared.source).await,
         };
-        let result = result.map(|issued| match issued.from_store {
-            true => Issued { token: shared.source.adopt(issued.token), ..issued },
-            false => issued,
-        });
         let news = result
             .as_ref()
             .map(|issued| (issued.lifetime, issued.from_store))
@@ -169,15 +162,9 @@ impl Worker {
         let shared = &*self.shared;
         // The renewal before it may have brought another refresh token.
         self.update(|state, _| state.retire(&shared.refresh_token));
-        let retire = |access: Option<&_>, refresh| {
-            shared.update(|state, _| state.unrevoked.add(access, refresh))
-        };
         let result = match &shared.record {
-            Some(record) => {
-                let credential = record.credential(lease, &*shared.source).await;
-                Box::pin(record.clear(lease, &credential, retire, self.revoke_all())).await
-            }
-            None => self.revoke_all().await,
+            Some(record) => Box::pin(stored::revoke(shared, record, lease)).await,
+            None => revocation::revoke_all(shared, &*shared.source).await,
         };
         match &result {
             Ok(()) => tracing::info!("revoked the tokens"),
@@ -186,23 +173,6 @@ impl Worker {
         self.update(|state, _| {
             state.revoking.take().map(|flight| flight.finish(result.map(|()| None)))
         });
-    }
-
-    /// Tries every token, keeps those that may yet work for the next call, and returns the first error.
-    async fn revoke_all(&self) -> Result<(), Error> {
-        let shared = &self.shared;
-        let deadline = Instant::now() + shared.policy.fetch_timeout;
-        let mut result = Ok(());
-        for (kind, token) in shared.update(|state, _| state.unrevoked.list()) {
-            let (token, left) =
-                (token.expose_secret(), deadline.saturating_duration_since(Instant::now()));
-            let revoked = running_timeout(left, shared.source.revoke(token, kind))
-                .await
-                .unwrap_or_else(|| Err(shared.timed_out("revocation")));
-            result =
-                result.and(shared.update(|state, _| state.unrevoked.settle(kind, token, revoked)));
-        }
-        result
     }
 
     /// Tries the store once, and if anything is still unsaved, pauses until there is news.

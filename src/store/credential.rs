@@ -6,36 +6,28 @@
 use hmac_sha256::HMAC;
 
 use super::record::Record;
-use crate::{error::Error, source::StoreKey, text};
+use crate::{source::StoreKey, text};
 
-/// Saved in place of a check by a client that could not read its credential. It matches nobody.
-const UNREADABLE: &str = "unreadable";
-
-/// What a client's credential was when a fetch or a revocation began.
+/// The check of the credential that one fetch or revocation is made with. A source may have none.
 #[derive(Clone)]
-pub(crate) struct CredentialCheck(Option<String>);
+pub(super) struct CredentialCheck(pub(super) Option<String>);
 
 impl CredentialCheck {
-    pub(super) fn new(key: &StoreKey, digest: Result<Option<[u8; 32]>, Error>) -> Self {
-        match digest {
-            Ok(digest) => Self(digest.map(|digest| text::hex(&HMAC::mac(key.as_str(), digest)))),
-            Err(error) => {
-                tracing::debug!(%error, "taking no token from the store without the credential");
-                Self(Some(UNREADABLE.to_owned()))
-            }
-        }
+    pub(super) fn new(key: &StoreKey, digest: Option<[u8; 32]>) -> Self {
+        Self(digest.map(|digest| text::hex(&HMAC::mac(key.as_str(), digest))))
     }
 
-    /// A record with no check is from an earlier release, and matches every client.
-    pub(super) fn matches(&self, record: &Record) -> bool {
-        match record.credential_check.as_deref() {
-            None => true,
-            Some(UNREADABLE) => false,
-            stored => stored == self.0.as_deref(),
-        }
+    pub(super) fn owns_tokens(&self, record: &Record) -> bool {
+        self.matches(&record.credential_check)
     }
 
-    pub(super) fn write_to(&self, record: &mut Record) {
-        record.credential_check.clone_from(&self.0);
+    /// A wait has a check of its own, since the server may tell a wrong secret to wait, too.
+    pub(super) fn owns_wait(&self, record: &Record) -> bool {
+        self.matches(&record.hold_off_check)
+    }
+
+    /// What has no check is from an earlier release, and is anybody's.
+    fn matches(&self, stored: &Option<String>) -> bool {
+        stored.is_none() || *stored == self.0
     }
 }

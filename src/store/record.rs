@@ -28,8 +28,9 @@ pub(super) struct Record {
     pub(super) refresh_token: Option<SecretString>,
     pub(super) hold_off_until: Option<SystemTime>,
     pub(super) claim: Option<Claim>,
-    /// Says whose the tokens and the wait are.
+    /// Whose the tokens are, and whose the wait is.
     pub(super) credential_check: Option<String>,
+    pub(super) hold_off_check: Option<String>,
 }
 
 /// A process has begun an exchange, and has not saved its result.
@@ -97,11 +98,13 @@ impl Record {
             "claim_probed_until_ms",
             self.claim.and_then(|claim| claim.probed_until).map(to_millis),
         );
+        let credential_check = self.credential_check.as_deref().filter(|_| self.has_token());
+        put("credential_check", credential_check.map(Value::from));
+        let hold_off_check =
+            self.hold_off_check.as_deref().filter(|_| self.hold_off_until.is_some());
+        put("hold_off_check", hold_off_check.map(Value::from));
         if fields.is_empty() {
             return None;
-        }
-        if let Some(check) = &self.credential_check {
-            fields.insert("credential_check".into(), check.as_str().into());
         }
         fields.insert("version".into(), VERSION.into());
         Some(Value::Object(fields).to_string().into())
@@ -128,6 +131,7 @@ impl Record {
         let record = Self {
             claim: claim.map(|(by, until)| Claim { by, until, term, probed_until }),
             credential_check: fields["credential_check"].as_str().map(String::from),
+            hold_off_check: fields["hold_off_check"].as_str().map(String::from),
             access: StoredToken::decode(&fields),
             refresh_token: refresh_token.map(Into::into),
             hold_off_until: from_millis(&fields["hold_off_until_ms"]),

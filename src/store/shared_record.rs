@@ -20,7 +20,7 @@ use crate::{
     error::{Error, ErrorKind},
     policy::Policy,
     refresh_token::RefreshToken,
-    source::{DynSource, StoreKey},
+    source::StoreKey,
     sync::lock,
     time::{Clocks, running_timeout},
     token::{Issued, Token},
@@ -88,29 +88,16 @@ impl SharedRecord {
         }
     }
 
-    /// Reads the source's credential, for [`renew`](Self::renew) or [`clear`](Self::clear).
-    pub(crate) async fn credential(
-        &self,
-        lease: &mut Lease,
-        source: &dyn DynSource,
-    ) -> CredentialCheck {
-        let limit = self.policy.fetch_timeout;
-        let digest =
-            self.store.holding(lease, running_timeout(limit, source.credential_digest())).await;
-        let digest =
-            digest.unwrap_or_else(|| Err(Error::timed_out(source.name(), "secret", limit)));
-        CredentialCheck::new(&self.store.key, digest)
-    }
-
     /// Takes a token from the record, or runs `exchange` for everybody, or failing that for this
     /// process alone. `is_urgent` says that the present token will not do for much longer.
     pub(crate) async fn renew(
         &self,
         lease: &mut Lease,
-        credential: &CredentialCheck,
+        credential_digest: Option<[u8; 32]>,
         is_urgent: bool,
         exchange: impl Future<Output = Result<Issued, Error>>,
     ) -> Result<Issued, Error> {
+        let credential = &CredentialCheck::new(&self.store.key, credential_digest);
         let read = |record: &Record| self.read(record, credential);
         let claimed = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
             Ok(Waited::Answer(answer)) => {
@@ -153,33 +140,30 @@ impl SharedRecord {
         record: &Record,
         credential: &CredentialCheck,
     ) -> Reading<Result<Issued, Error>> {
+        let owns_tokens = credential.owns_tokens(record);
         // A sign-in must outlive a change of secret. Its refresh token is of no use with a wrong one.
-        if credential.matches(record) || self.refresh_token.is_irreplaceable() {
+        if owns_tokens || self.refresh_token.is_irreplaceable() {
             self.adopt_refresh_token(record);
         }
-        if credential.matches(record)
-            && let Some(answer) = self.answer_in(record)
+        if owns_tokens
+            && let Some(issued) = record.access.as_ref().and_then(|it| it.date(self.clocks.now()))
+            && lock(&self.local).access_tokens.insert(issued.token.secret())
         {
-            return Reading::Answer(answer);
+            lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_only_copy());
+            return Reading::Answer(Ok(issued));
+        }
+        if credential.owns_wait(record)
+            && let Some(wait) = record.hold_off_until.and_then(|end| self.wait_until(end))
+        {
+            let message = format!("the server told another process to wait; {wait:.0?} is left");
+            let error = Error::plain(ErrorKind::RateLimited, message).with_retry_after(wait);
+            return Reading::Answer(Err(error));
         }
         if self.may_have_successor(record) {
             Reading::NeedsAbandonedLease
         } else {
             Reading::NeedsLease
         }
-    }
-
-    fn answer_in(&self, record: &Record) -> Option<Result<Issued, Error>> {
-        let now = self.clocks.now();
-        if let Some(issued) = record.access.as_ref().and_then(|stored| stored.date(now))
-            && lock(&self.local).access_tokens.insert(issued.token.secret())
-        {
-            lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_only_copy());
-            return Some(Ok(issued));
-        }
-        let wait = self.wait_until(record.hold_off_until?)?;
-        let message = format!("the server told another process to wait; {wait:.0?} is left");
-        Some(Err(Error::plain(ErrorKind::RateLimited, message).with_retry_after(wait)))
     }
 
     /// What is left of a stated wait, unless it is over or absurd.
@@ -226,7 +210,7 @@ impl SharedRecord {
         }
         // Out of the record, nobody sends it again if we die. Another credential's token stays.
         let is_stored = self.is_ours(record.refresh_token.as_ref());
-        if is_stored || credential.matches(&record) {
+        if is_stored || credential.owns_tokens(&record) {
             record.refresh_token = None;
         }
         self.store.save(lease, &record).await?;
@@ -298,6 +282,10 @@ impl SharedRecord {
         lock(&self.local).unsaved.as_ref().is_some_and(has_token)
     }
 
+    pub(crate) fn forget_unsaved(&self) {
+        lock(&self.local).unsaved = None;
+    }
+
     #[cfg(feature = "pool")]
     pub(crate) fn forget_replaceable(&self) {
         lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_irreplaceable());
@@ -339,36 +327,42 @@ impl SharedRecord {
             return self.adopt_refresh_token(record);
         }
         let live = record.access.as_ref().and_then(|stored| stored.date(self.clocks.now()));
-        credential.matches(record)
+        credential.owns_tokens(record)
             && live
                 .is_some_and(|live| !lock(&self.local).access_tokens.contains(live.token.secret()))
     }
 
     /// Returns the record with our news in it.
     fn merge(&self, mut record: Record, unsaved: Unsaved) -> Record {
-        let is_signed_in = self.refresh_token.is_irreplaceable();
-        let has_access_token = unsaved.access.is_some();
+        let Unsaved { credential, access, hold_off_until } = unsaved;
+        let owns_tokens = credential.owns_tokens(&record);
+
         record.hold_off_until.take_if(|end| self.wait_until(*end).is_none());
-        if !unsaved.credential.matches(&record) {
-            // Only a token shows that our credential is a good one. Without one, the record stays
-            // with its owner, and gets no more than the successor of a sign-in's refresh token.
-            if !has_access_token && record.has_token() {
-                if self.refresh_token.is_only_copy() {
-                    record.refresh_token = self.refresh_token.get();
-                }
-                return record;
+        let is_owner = owns_tokens && record.has_token();
+        if hold_off_until.is_some() {
+            if credential.owns_wait(&record) {
+                record.hold_off_until = record.hold_off_until.max(hold_off_until);
+                record.hold_off_check.clone_from(&credential.0);
+            } else if record.hold_off_until.is_none() || is_owner {
+                record.hold_off_until = hold_off_until;
+                record.hold_off_check.clone_from(&credential.0);
             }
-            let refresh_token = record.refresh_token.filter(|_| is_signed_in);
-            record = Record { refresh_token, claim: record.claim, ..Record::default() };
         }
-        if has_access_token || record.access.is_none() {
-            unsaved.credential.write_to(&mut record);
+
+        // Only a token shows that our credential is a good one. Until we have one, the record stays
+        // its owner's, and gets no more than a refresh token that we took from it, or its successor.
+        let is_signed_in = self.refresh_token.is_irreplaceable();
+        if access.is_some() && !owns_tokens && !is_signed_in {
+            record.refresh_token = None;
         }
-        if has_access_token || !self.refresh_token.is_shared() {
+        let may_write = owns_tokens || is_signed_in || record.refresh_token.is_none();
+        if access.is_some() || (may_write && !self.refresh_token.is_shared()) {
             record.refresh_token = self.refresh_token.get().or(record.refresh_token);
         }
-        record.access = unsaved.access.or(record.access);
-        record.hold_off_until = record.hold_off_until.max(unsaved.hold_off_until);
+        if access.is_some() || (owns_tokens && record.access.is_none()) {
+            record.credential_check = credential.0;
+        }
+        record.access = access.or(record.access);
         record
     }
 
@@ -397,49 +391,61 @@ impl SharedRecord {
         }
     }
 
+    /// A wait that the server has stated outlasts a revocation.
+    fn emptied(&self, record: Record) -> Record {
+        let hold_off_until = record.hold_off_until.filter(|&end| self.wait_until(end).is_some());
+        Record { hold_off_until, hold_off_check: record.hold_off_check, ..Record::default() }
+    }
+
     /// Empties the record, and hands its tokens to `retire`. `revoke` runs whatever the store does.
     pub(crate) async fn clear(
         &self,
         lease: &mut Lease,
-        credential: &CredentialCheck,
+        credential_digest: Option<[u8; 32]>,
         retire: impl Fn(Option<&Token>, Option<SecretString>),
         revoke: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        lock(&self.local).unsaved = None;
+        let credential = CredentialCheck::new(&self.store.key, credential_digest);
+        let is_ours = |record: &Record| {
+            let has_had =
+                |it: &StoredToken| lock(&self.local).access_tokens.contains(it.token.secret());
+            credential.owns_tokens(record) || record.access.as_ref().is_some_and(has_had)
+        };
         let read = |record: &Record| {
-            let access = record.access.as_ref().map(|stored| &stored.token);
-            let mut local = lock(&self.local);
-            let has_had_it =
-                access.is_some_and(|token| local.access_tokens.contains(token.secret()));
-            let is_ours = credential.matches(record) || has_had_it;
-            if !is_ours && !self.refresh_token.is_irreplaceable() && record.has_token() {
+            let is_ours = is_ours(record);
+            if !is_ours && !self.refresh_token.is_irreplaceable() {
                 return Reading::Answer(());
             }
+            let access = record.access.as_ref().filter(|_| is_ours).map(|stored| &stored.token);
+            retire(access, record.refresh_token.clone());
+            let mut local = lock(&self.local);
             if let Some(token) = access {
                 local.access_tokens.insert(token.secret());
             }
             if let Some(token) = &record.refresh_token {
                 local.refresh_tokens.insert(token.expose_secret());
             }
-            drop(local);
-            retire(access.filter(|_| is_ours), record.refresh_token.clone());
             Reading::NeedsLease
         };
-        let cleared = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
-            Ok(Waited::Leased(Record { hold_off_until, credential_check, .. })) => {
-                let hold_off_until = hold_off_until.filter(|&end| self.wait_until(end).is_some());
-                let empty = Record { hold_off_until, credential_check, ..Record::default() };
-                self.store.save(lease, &empty).await
+        let waited = self.lease_wait.run(&self.store, lease, &self.clocks, read).await;
+        let result = match waited {
+            Ok(Waited::Leased(record)) if is_ours(&record) => {
+                let cleared = self.store.save(lease, &self.emptied(record)).await;
+                self.store.holding(lease, revoke).await.and(cleared)
             }
-            Ok(Waited::Answer(())) => Err(Error::plain(
+            // The sign-in was saved with another secret. It ends only if the server accepts ours.
+            Ok(Waited::Leased(record)) => match self.store.holding(lease, revoke).await {
+                Ok(()) => self.store.save(lease, &self.emptied(record)).await,
+                Err(error) => Err(error),
+            },
+            Ok(Waited::Answer(())) => revoke.await.and(Err(Error::plain(
                 ErrorKind::Store,
                 "the tokens in the store were not revoked, since they were fetched with another \
                  secret or key; revoke them with that one",
-            )),
-            Err(error) => Err(error),
+            ))),
+            Err(error) => self.store.holding(lease, revoke).await.and(Err(error)),
         };
-        let revoked = self.store.holding(lease, revoke).await;
         self.store.release(lease).await;
-        revoked.and(cleared)
+        result
     }
 }

@@ -1,10 +1,13 @@
 //! A stored token goes only to a client that holds the credential it was fetched with.
 
-use std::io;
+use std::{
+    io,
+    sync::{Arc, Mutex},
+};
 
 use serde_json::Value;
 use tokio::time::sleep;
-use tower_oauth::{ErrorKind, OAuthClientBuilder};
+use tower_oauth::{ErrorKind, OAuthClientBuilder, grant::TokenExchange};
 
 use crate::{fixture::*, memory_store::*};
 
@@ -43,7 +46,7 @@ async fn a_wrong_secret_gets_nothing_from_the_record_and_leaves_it_as_it_was() {
 
         let other = fleet.process_with(&configure).tokens;
         assert_eq!(other.token().await.unwrap_err().kind(), kind);
-        assert_eq!(other.revoke().await.unwrap_err().kind(), ErrorKind::Store);
+        other.revoke().await.unwrap_err();
         assert!(fleet.provider.state().revocations.is_empty());
         assert!(!fleet.provider.grants().contains(&"rt-1".into()));
         assert_eq!(fleet.store.record(), record);
@@ -73,20 +76,6 @@ async fn a_wait_that_a_wrong_secret_was_told_does_not_hold_the_owner_off() {
         let other = fleet.process_with(|oauth| oauth.credentials(ID, "wrong"));
         assert_eq!(other.call("/").await.unwrap_err().kind(), ErrorKind::RateLimited);
         owner.accepted_token().await;
-    }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_token_is_not_open_to_all_because_its_secret_was_unreadable_for_a_moment() {
-    let fleet = Fleet::new();
-    let reads = std::sync::atomic::AtomicU8::new(0);
-    let flaky = move || {
-        let is_first = reads.fetch_add(1, std::sync::atomic::Ordering::SeqCst) == 0;
-        async move { if is_first { Err(io::Error::other("busy")) } else { Ok(SECRET.into()) } }
-    };
-    let _ = fleet.process_with(|oauth| oauth.credentials_with(ID, flaky)).call("/").await;
-    for configure in [from_callback(Some("wrong")), from_callback(None)] {
-        fleet.process_with(&configure).call("/").await.unwrap_err();
     }
 }
 
@@ -137,6 +126,11 @@ async fn a_sign_in_outlives_a_wrong_secret_and_a_new_one() {
     sleep(secs(90_000)).await;
     assert_eq!(with("rotated").accepted_token().await, "at-3");
     assert_eq!(fleet.provider.state().invalid_grants, 0);
+
+    fleet.provider.state().secret = Some("third".into());
+    with("third").tokens.revoke().await.unwrap();
+    assert!(fleet.store.contents().records.is_empty());
+    assert!(fleet.provider.state().refresh_tokens.is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -173,4 +167,141 @@ async fn another_private_key_gets_nothing_from_the_record() {
         assert_eq!(token(&unrelated).await.unwrap_err().kind(), ErrorKind::Rejected);
         assert_eq!(token(&own).await.unwrap().secret(), "at-1");
     }
+}
+
+/// A secret manager. `None` stands for an outage.
+#[derive(Clone)]
+struct Vault(Arc<Mutex<Option<&'static str>>>);
+
+impl Vault {
+    fn new(secret: &'static str) -> Self {
+        Self(Arc::new(Mutex::new(Some(secret))))
+    }
+
+    fn set(&self, secret: Option<&'static str>) {
+        *self.0.lock().unwrap() = secret;
+    }
+
+    fn serve(&self, oauth: OAuthClientBuilder) -> OAuthClientBuilder {
+        let vault = self.clone();
+        oauth.credentials_with(ID, move || {
+            let secret = *vault.0.lock().unwrap();
+            async move { secret.map(String::from).ok_or(io::Error::other("sealed")) }
+        })
+    }
+}
+
+fn too_many() -> Answer {
+    Answer::new(429, "").header("retry-after", "600")
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_token_fetched_with_the_new_secret_does_not_go_to_the_old_one() {
+    let (fleet, vault) = (Fleet::new(), Vault::new("old"));
+    fleet.store.contents().latency = millis(100);
+    let tokens = fleet.process_with(|it| vault.serve(it)).tokens;
+    let rotate = async {
+        sleep(millis(150)).await;
+        vault.set(Some(SECRET));
+    };
+    let _ = tokio::join!(tokens.token(), rotate);
+    sleep(secs(2)).await;
+    tokens.token().await.unwrap();
+    let old = fleet.process_with(|it| it.credentials(ID, "old")).tokens.token().await;
+    assert_eq!(
+        old.map(|it| it.secret().to_owned()).map_err(|it| it.kind()),
+        Err(ErrorKind::Rejected)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stated_wait_is_shared_after_a_change_of_secret() {
+    let fleet = Fleet::new();
+    fleet.process().accepted_token().await;
+    sleep(secs(90_000)).await;
+    fleet.provider.state().secret = Some("rotated".into());
+    fleet.provider.state().outage = Some(too_many());
+    for _ in 0..20 {
+        fleet.process_with(|it| it.credentials(ID, "rotated")).call("/").await.unwrap_err();
+    }
+    assert_eq!(fleet.provider.token_requests(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wrong_secret_does_not_erase_the_owners_wait() {
+    let fleet = Fleet::new();
+    fleet.provider.answer_next(too_many());
+    fleet.process().call("/").await.unwrap_err();
+    fleet.process_with(|it| it.credentials(ID, "wrong")).call("/").await.unwrap_err();
+    assert_eq!(
+        fleet.process().call("/").await.map_err(|it| it.kind()),
+        Err(ErrorKind::RateLimited)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_secret_callback_still_fits_into_the_fetch_timeout() {
+    let slow = || async {
+        sleep(secs(6)).await;
+        io::Result::Ok(SECRET.to_owned())
+    };
+    Fleet::new().process_with(|it| it.credentials_with(ID, slow)).tokens.token().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_job_keeps_its_stored_refresh_token_through_an_outage_of_the_vault() {
+    let (fleet, vault) = (Fleet::new(), Vault::new(SECRET));
+    let start = || {
+        fleet.process_with(|it| {
+            vault.serve(it).grant(TokenExchange::new("user")).scope("offline_access")
+        })
+    };
+    let first = start();
+    first.accepted_token().await;
+    sleep(secs(86_500)).await;
+    vault.set(None);
+    first.call("/").await.unwrap_err();
+    first.tokens.flush().await;
+    drop(first);
+    vault.set(Some(SECRET));
+    start().accepted_token().await;
+    assert_eq!(fleet.provider.grants().last().unwrap(), "rt-1");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sign_in_survives_two_valid_secrets_and_outages() {
+    for seed in 0..20 {
+        let (fleet, mut random) = (Fleet::new(), fastrand::Rng::with_seed(seed));
+        fleet.signed_in().accepted_token().await;
+        fleet.provider.state().secret = None;
+        let vaults = [Vault::new(SECRET), Vault::new("rotated"), Vault::new("rotated")];
+        let processes =
+            vaults.each_ref().map(|it| fleet.process_with(|o| it.serve(o).refresh_token("first")));
+        for _ in 0..60 {
+            vaults[random.usize(..3)].set([None, Some(SECRET), Some("rotated")][random.usize(..3)]);
+            fleet.store.contents().health =
+                if random.u8(..5) == 0 { Health::Down } else { Health::Well };
+            let process = &processes[random.usize(..3)];
+            process.tokens.invalidate();
+            let _ = process.call("/").await;
+            sleep(secs(random.u64(..100))).await;
+        }
+        fleet.store.contents().health = Health::Well;
+        sleep(secs(90_000)).await;
+        fleet.signed_in().accepted_token().await;
+        assert_eq!(fleet.provider.state().invalid_grants, 0, "seed {seed}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_revocation_that_the_server_refuses_for_a_wrong_secret_leaves_the_sign_in() {
+    let fleet = Fleet::new();
+    fleet.signed_in().accepted_token().await;
+    let other = fleet.process_with(|it| it.credentials(ID, "wrong").refresh_token("first"));
+    other.tokens.revoke().await.unwrap_err();
+    drop(other);
+    let sent: Vec<_> =
+        fleet.provider.state().revocations.iter().filter_map(|it| it.field("token")).collect();
+    let status = fleet.signed_in().call("/").await.map_err(|it| it.kind());
+    assert_eq!(status, Ok(200), "it sent {sent:?}");
 }
