@@ -21,6 +21,7 @@ pub struct Overlap(pub(super) Arc<dyn Attempts>);
 pub(super) trait Attempts: Send + Sync {
     /// Whether the second has been idle since the last call. `None` once the overlap is over.
     fn is_second_idle(&self) -> Option<bool>;
+    fn has_failed(&self) -> bool;
     fn cut_second_off(&self);
 }
 
@@ -29,13 +30,18 @@ impl<B: Send> Attempts for Mutex<Tape<B>> {
         lock(self).is_second_idle()
     }
 
+    fn has_failed(&self) -> bool {
+        lock(self).has_failed()
+    }
+
     fn cut_second_off(&self) {
         lock(self).cut_off(Side::Second);
     }
 }
 
 impl Overlap {
-    /// Ends when it is clear whether the second attempt is stuck. If it is, the first goes on alone.
+    /// Ends when it is clear whether the second attempt is stuck, behind the first or on a stream
+    /// that has failed. If it is, the first goes on alone.
     pub(crate) async fn finds_stuck(self, has_tokio_timer: bool) -> bool {
         let mut idle_checks = 0;
         while let Some(is_idle) = self.0.is_second_idle() {
@@ -46,7 +52,7 @@ impl Overlap {
             }
             portable_sleep(has_tokio_timer, CHECK_EVERY).await;
         }
-        false
+        self.0.has_failed()
     }
 }
 

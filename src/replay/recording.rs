@@ -27,7 +27,8 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
         if body.is_end_stream() {
             return Self(Reader::empty());
         }
-        let tape = Arc::new(Mutex::new(Tape::new(mem::take(body), limit)));
+        let stated_size = body.size_hint();
+        let tape = Arc::new(Mutex::new(Tape::new(mem::take(body), stated_size, limit)));
         let reader = |side| Reader { tape: Some(tape.clone()), side };
         *body = wrap(reader(Side::First));
         Self(reader(Side::Second))

@@ -108,6 +108,12 @@ pub(super) struct Tape<B> {
     /// By side. `None` once that side is cut off or gone.
     backlogs: [Option<Backlog>; 2],
     limit: usize,
+    /// What the source said of its size before it was read. Some sources repeat that to their end.
+    stated_size: SizeHint,
+    /// By side, the bytes that it has been given.
+    sent: [u64; 2],
+    /// The source has failed, and its error went to the first attempt.
+    has_failed_for_first: bool,
     /// The source is kept for the second attempt. The first may read it only until that begins, and
     /// only up to the limit.
     reserved: bool,
@@ -120,11 +126,14 @@ pub(super) struct Tape<B> {
 }
 
 impl<B> Tape<B> {
-    pub(super) fn new(source: B, limit: usize) -> Self {
+    pub(super) fn new(source: B, stated_size: SizeHint, limit: usize) -> Self {
         Self {
             source: Some(source),
             backlogs: [Some(Backlog::default()), Some(Backlog::default())],
             limit,
+            stated_size,
+            sent: [0; 2],
+            has_failed_for_first: false,
             reserved: false,
             second: Activity::NotBegun,
             is_polling_source: false,
@@ -137,6 +146,11 @@ impl<B> Tape<B> {
     pub(super) fn reserve(&mut self) -> bool {
         self.reserved = self.backlogs[Side::Second as usize].is_some() && !self.is_polling_source;
         self.reserved
+    }
+
+    /// Whether the source has failed or panicked, with no error left to end the second attempt.
+    pub(super) fn has_failed(&self) -> bool {
+        self.has_failed_for_first || self.is_polling_source
     }
 
     /// `None` unless both attempts still depend on the source.
@@ -192,6 +206,13 @@ impl<B: Body<Data = Bytes> + Unpin> Tape<B> {
         if side == Side::Second {
             self.second =
                 if next.is_ready() { Activity::TookFrame } else { Activity::WaitingForFrame };
+        }
+        match &next {
+            Poll::Ready(Next::Frame(frame)) => {
+                self.sent[side as usize] += frame.data_ref().map_or(0, Bytes::len) as u64;
+            }
+            Poll::Ready(Next::SourceFailed(_)) => self.has_failed_for_first = side == Side::First,
+            _ => {}
         }
         match next {
             Poll::Pending => self.wakers[side as usize] = Some(cx.waker().clone()),
@@ -258,16 +279,11 @@ impl<B: Body<Data = Bytes> + Unpin> Tape<B> {
     }
 
     pub(super) fn size_hint(&self, side: Side) -> SizeHint {
-        let Some(backlog) = &self.backlogs[side as usize] else {
-            return SizeHint::new();
-        };
-        let kept = backlog.len() as u64;
-        let rest = self.source.as_ref().map_or(SizeHint::with_exact(0), B::size_hint);
+        let sent = self.sent[side as usize];
         let mut hint = SizeHint::new();
-        hint.set_lower(rest.lower().saturating_add(kept));
-        // An exact size turns HTTP/1.1 chunking off, and trailers with it.
-        if let Some(upper) = rest.upper().filter(|_| backlog.trailers.is_none()) {
-            hint.set_upper(upper.saturating_add(kept));
+        hint.set_lower(self.stated_size.lower().saturating_sub(sent));
+        if let Some(upper) = self.stated_size.upper() {
+            hint.set_upper(upper.saturating_sub(sent));
         }
         hint
     }

@@ -420,3 +420,61 @@ async fn a_clone_that_shares_its_stream_and_not_its_size_is_not_sent() {
     let response = client.oneshot(post(API, upload)).await.unwrap();
     assert_eq!(response.status(), 401);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_fails_while_the_second_attempt_is_connecting_ends_the_call() {
+    let (rig, (frames, mut source)) = (Rig::new(), tokio::sync::mpsc::unbounded_channel());
+    let api = service_fn(|request: Request<BoxBody<Bytes, std::fmt::Error>>| async {
+        if bearer(request.headers()) == Some("at-1") {
+            tokio::spawn(request.into_body().collect());
+            return Ok::<_, BoxError>(reply(401, "the first"));
+        }
+        frames.send(Err(std::fmt::Error))?;
+        tokio::time::sleep(secs(1)).await;
+        request.into_body().collect().await?;
+        Ok(reply(200, ""))
+    });
+    frames.send(data("a")).unwrap();
+    let source = futures_util::stream::poll_fn(move |cx| source.poll_recv(cx));
+    let call =
+        rig.layer.layer(api).oneshot(post(API, http_body_util::StreamBody::new(source).boxed()));
+    assert_eq!(body_of(finishes(call).await.unwrap()).await, "the first");
+}
+
+/// Three frames of one byte. It states three bytes however many are left, as many bodies do.
+struct StatesItsWholeLength(u8);
+
+impl http_body::Body for StatesItsWholeLength {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: std::pin::Pin<&mut Self>,
+        _: &mut std::task::Context<'_>,
+    ) -> std::task::Poll<Option<Result<http_body::Frame<Bytes>, BoxError>>> {
+        self.0 += 1;
+        (self.0 <= 3).then(|| data("x")).into()
+    }
+
+    fn size_hint(&self) -> http_body::SizeHint {
+        http_body::SizeHint::with_exact(3)
+    }
+}
+
+#[tokio::test]
+async fn the_second_attempt_states_the_same_length_as_the_first() {
+    for frames_read_by_first in 0..=4 {
+        let api = service_fn(|request: Request<BoxBody<Bytes, BoxError>>| async move {
+            let (is_first, mut body) =
+                (bearer(request.headers()) == Some("at-1"), request.into_body());
+            assert_eq!(body.size_hint().exact(), Some(3));
+            for _ in 0..if is_first { frames_read_by_first } else { 0 } {
+                body.frame().await;
+            }
+            let rest = if is_first { Bytes::new() } else { body.collect().await?.to_bytes() };
+            Ok::<_, BoxError>(reply(if is_first { 401 } else { 200 }, rest))
+        });
+        let call = Rig::new().layer.layer(api).oneshot(post(API, StatesItsWholeLength(0).boxed()));
+        assert_eq!(body_of(call.await.unwrap()).await, "xxx");
+    }
+}
