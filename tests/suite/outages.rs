@@ -137,3 +137,21 @@ async fn the_deadline_covers_a_body_that_stalls() {
     assert_eq!(error.kind(), ErrorKind::Timeout);
     assert_says(&error, &[&server.url("/token"), "200ms"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_successful_fetch_resets_the_backoff() {
+    let rig = Rig::new();
+    for _ in 0..2 {
+        rig.tokens.invalidate();
+        rig.provider.state().secret = Some("another".into());
+        // The pauses are about 1, 2 and 4 s in each outage.
+        for pause in [1101, 2201, 4401] {
+            let before = rig.provider.token_requests();
+            rig.call("/").await.unwrap_err();
+            assert!(rig.provider.token_requests() > before, "the pause was too long");
+            tokio::time::sleep(millis(pause)).await;
+        }
+        rig.provider.state().secret = None;
+        rig.accepted_token().await;
+    }
+}
