@@ -108,3 +108,11 @@ impl Policy {
 pub(crate) fn bounded(time: Duration) -> Duration {
     time.clamp(Duration::from_millis(1), LONGEST_LIFETIME)
 }
+
+/// How long requests keep their permits of a limit while they wait for work that has this timeout.
+///
+/// Keeping them is back-pressure. But the work may need a permit of the same limit, so they are
+/// given back while it still has time to succeed.
+pub(crate) fn time_to_keep_permit(timeout: Duration) -> Duration {
+    timeout / 10 * 3
+}

@@ -12,7 +12,7 @@ use tokio::{
     task::coop,
 };
 
-use super::{handle::TokenManager, state::Want};
+use super::{decision::Caller, handle::TokenManager};
 use crate::{
     error::{Error, ErrorKind},
     sync::lock,
@@ -28,8 +28,8 @@ impl TokenManager {
         if let Some(token) = self.token_in_slot() {
             return Some(token);
         }
-        self.step(Want::default());
-        self.usable_token()
+        let decision = self.ask(Caller { cannot_wait: true, ..Caller::default() });
+        Some(decision.into_token()?.value.clone())
     }
 
     /// As [`token`](Self::token), but blocks the thread. It needs no runtime: its first fetch
@@ -62,7 +62,9 @@ impl TokenManager {
     }
 
     fn usable_token(&self) -> Option<Token> {
-        Some(self.shared.update(|state, now| state.fallback(Want::default(), now))?.token.clone())
+        let caller = Caller { cannot_wait: true, ..Caller::default() };
+        let decision = self.shared.update(|state, now| state.decide(caller, now));
+        Some(decision.into_token()?.value.clone())
     }
 }
 

@@ -31,7 +31,7 @@ pub(super) struct Budget {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Withdrawal {
+pub(super) enum BudgetVerdict {
     Granted {
         is_refundable: bool,
     },
@@ -42,16 +42,16 @@ pub(super) enum Withdrawal {
 
 impl Budget {
     /// Counts a refusal of the current token, and pays for a renewal if it is worth one.
-    pub(super) fn withdraw(&mut self, now: Moment, ceiling: Rate) -> Withdrawal {
+    pub(super) fn spend(&mut self, now: Moment, ceiling: Rate) -> BudgetVerdict {
         self.refusals_in_a_row = self.refusals_in_a_row.saturating_add(1);
         let is_refundable = self.allowance.has_room(now, ALLOWANCE);
         let is_dead = self.refusals_in_a_row >= REFUSALS_OF_A_DEAD_TOKEN && !self.is_run_spent;
         if !is_refundable && !is_dead {
-            return Withdrawal::Denied;
+            return BudgetVerdict::Denied;
         }
         if !self.ceiling.has_room(now, ceiling) {
             let is_news = !std::mem::replace(&mut self.has_reported_ceiling, true);
-            return if is_news { Withdrawal::CeilingReached } else { Withdrawal::Denied };
+            return if is_news { BudgetVerdict::CeilingReached } else { BudgetVerdict::Denied };
         }
         self.has_reported_ceiling &= self.ceiling.full_at > now.monotonic;
         self.ceiling.take(now, ceiling);
@@ -60,7 +60,7 @@ impl Budget {
         } else {
             self.is_run_spent = true;
         }
-        Withdrawal::Granted { is_refundable }
+        BudgetVerdict::Granted { is_refundable }
     }
 
     /// The request that drew on the allowance was accepted with the new token.

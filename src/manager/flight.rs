@@ -9,11 +9,18 @@ use crate::error::Error;
 pub(super) type Outcome = Result<Option<Generation>, Error>;
 
 /// A renewal, a revocation or a flush that has been asked for, and has not ended.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(super) struct Flight {
     outcome: watch::Sender<Option<Outcome>>,
+    pub(super) started_at: Instant,
     /// Until when requests wait for it although they could use the present token.
     pub(super) awaited_until: Option<Instant>,
+}
+
+impl Default for Flight {
+    fn default() -> Self {
+        Self { outcome: watch::Sender::default(), started_at: Instant::now(), awaited_until: None }
+    }
 }
 
 impl Flight {

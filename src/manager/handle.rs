@@ -1,13 +1,9 @@
 use std::{fmt, sync::Arc, time::Duration};
 
-use tokio::time::Instant;
-
 use super::{
     builder::TokenManagerBuilder,
     flight::{Flight, Outcome},
     shared::Shared,
-    slot::{Entry, Generation},
-    state::{PoolQueue, Step, Want},
     stats::Stats,
     worker,
 };
@@ -51,12 +47,12 @@ impl TokenManager {
     pub async fn token(&self) -> Result<Token, Error> {
         match self.token_in_slot() {
             Some(token) => Ok(token),
-            None => Ok(self.entry(None).await?.token.clone()),
+            None => Ok(self.wait_for_token(None).await?.value.clone()),
         }
     }
 
     pub(super) fn token_in_slot(&self) -> Option<Token> {
-        Some(self.shared.slot.read(&self.shared.clocks)?.token.clone())
+        Some(self.shared.slot.read(&self.shared.clocks)?.value.clone())
     }
 
     /// Stops using the access token, so that the next request gets a new one.
@@ -119,46 +115,6 @@ impl TokenManager {
         })
     }
 
-    pub(super) async fn entry(&self, not: Option<Generation>) -> Result<Arc<Entry>, Error> {
-        let shared = &self.shared;
-        let (since, mut deadline) =
-            (shared.clocks.now(), Instant::now() + shared.policy.fetch_timeout);
-        let mut want = Want { not, awaited: None };
-        let error = loop {
-            let (flight, until) = match self.step(want) {
-                Step::Use(entry) => return Ok(entry),
-                Step::Fail(error) => return Err(error),
-                Step::Wait(flight, until) => (flight, until.filter(|&until| until < deadline)),
-            };
-            let limit = until.unwrap_or(deadline).saturating_duration_since(Instant::now());
-            match self.outcome_within(&flight, limit).await {
-                Some(Ok(fetched)) => want.awaited = fetched.map(|generation| (generation, since)),
-                Some(Err(error)) => break error,
-                None if until.is_some() => {}
-                None => match self.deadline_after_pool_queue() {
-                    Some(later) if later > deadline => deadline = later,
-                    _ => break shared.timed_out("token"),
-                },
-            }
-        };
-        shared.update(|state, now| state.fallback(want, now)).ok_or(error)
-    }
-
-    /// The time spent waiting for a turn in a pool is not the server's.
-    fn deadline_after_pool_queue(&self) -> Option<Instant> {
-        let began_at = match self.shared.update(|state, _| state.pool_queue) {
-            PoolQueue::NeverJoined => return None,
-            PoolQueue::Waiting => Instant::now(),
-            PoolQueue::LeftAt(instant) => instant,
-        };
-        Some(began_at + self.shared.policy.fetch_timeout)
-    }
-
-    #[cold]
-    pub(super) fn step(&self, want: Want) -> Step {
-        worker::update(&self.shared, |state, now, has_runtime| state.step(want, now, has_runtime))
-    }
-
     /// The worker bounds every flight, so this ends unless the worker stalls, and then it ends too.
     async fn outcome(&self, flight: &Flight) -> Outcome {
         loop {
@@ -170,7 +126,7 @@ impl TokenManager {
         }
     }
 
-    async fn outcome_within(&self, flight: &Flight, limit: Duration) -> Option<Outcome> {
+    pub(super) async fn outcome_within(&self, flight: &Flight, limit: Duration) -> Option<Outcome> {
         let outcome =
             portable_timeout(self.shared.has_tokio_timer(), limit, flight.outcome()).await;
         outcome.or_else(|| {

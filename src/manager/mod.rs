@@ -4,6 +4,7 @@ mod blocking;
 mod budget;
 mod builder;
 mod callback;
+mod decision;
 mod exchange;
 mod flight;
 mod handle;
@@ -21,5 +22,5 @@ mod worker;
 
 #[cfg(feature = "pool")]
 pub(crate) use self::pooling::WeakManager;
-pub(crate) use self::slot::{Authorization, Generation};
+pub(crate) use self::slot::{Generation, PreparedToken, TokenGuard};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};

@@ -1,12 +1,18 @@
 //! What requests ask of a manager, and report back to it.
 
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
 use super::{
-    budget::Withdrawal,
+    budget::BudgetVerdict,
+    decision::{Caller, Decision},
     handle::TokenManager,
-    slot::{Authorization, Generation},
-    state::{Step, Want},
+    slot::{Generation, PreparedToken, TokenGuard},
+    state::PoolQueue,
+    worker,
 };
-use crate::error::Error;
+use crate::{error::Error, policy::time_to_keep_permit};
 
 /// The token that a request was refused with is being replaced, or has been.
 pub(crate) struct Replacement {
@@ -16,35 +22,76 @@ pub(crate) struct Replacement {
 
 impl TokenManager {
     /// The token, if a request need not wait for one.
-    #[inline(always)]
-    pub(crate) fn authorization_now(&self) -> Option<Authorization> {
+    #[inline]
+    pub(crate) fn token_now(&self) -> Option<TokenGuard> {
         let shared = &self.shared;
-        shared.slot.read(&shared.clocks).or_else(|| self.authorization_from_state())
+        shared.slot.read(&shared.clocks).or_else(|| self.token_from_state())
     }
 
     #[cold]
-    fn authorization_from_state(&self) -> Option<Authorization> {
-        match self.step(Want::default()) {
-            Step::Use(entry) => Some(Authorization::of(entry)),
-            Step::Wait(..) | Step::Fail(_) => None,
-        }
+    fn token_from_state(&self) -> Option<TokenGuard> {
+        self.ask(Caller::default()).into_token().map(TokenGuard::from)
+    }
+
+    /// Starts a renewal if one is due, and returns what the caller is to do.
+    pub(super) fn ask(&self, caller: Caller) -> Decision {
+        worker::update(&self.shared, |state, now, has_runtime| {
+            if has_runtime {
+                state.start_renewal_if_due(now);
+            }
+            state.decide(caller, now)
+        })
     }
 
     /// Waits for a token. It is the `refused` one only if the source has handed that back.
     pub(crate) async fn wait_for_token(
-        self,
+        &self,
         refused: Option<Generation>,
-    ) -> Result<(Self, Generation), Error> {
-        let token = self.entry(refused).await?.generation;
-        Ok((self, token))
+    ) -> Result<Arc<PreparedToken>, Error> {
+        let shared = &self.shared;
+        let waiting_since = shared.clocks.now();
+        let mut deadline = Instant::now() + shared.policy.fetch_timeout;
+        let mut caller = Caller { refused, ..Caller::default() };
+        let error = loop {
+            let (flight, until) = match self.ask(caller) {
+                Decision::Use { token, .. } => return Ok(token),
+                Decision::Fail(error) => return Err(error.unwrap_or_else(Error::no_runtime)),
+                Decision::Wait { flight, at_most_until } => {
+                    (flight, at_most_until.map_or(deadline, |until| until.min(deadline)))
+                }
+            };
+            let limit = until.saturating_duration_since(Instant::now());
+            match self.outcome_within(&flight, limit).await {
+                Some(Ok(fetched)) => {
+                    caller.waited_for = fetched.map(|token| (token, waiting_since))
+                }
+                Some(Err(error)) => break error,
+                None if until < deadline => {}
+                None => match self.deadline_after_pool_queue() {
+                    Some(later) if later > deadline => deadline = later,
+                    _ => break shared.timed_out("token"),
+                },
+            }
+        };
+        caller.cannot_wait = true;
+        shared.update(|state, now| state.decide(caller, now)).into_token().ok_or(error)
     }
 
-    /// The token for a request that has waited, unless it must wait again.
-    pub(crate) fn authorization_after(&self, awaited: Generation) -> Option<Authorization> {
-        let shared = &self.shared;
-        shared.slot.read(&shared.clocks).or_else(|| {
-            shared.update(|state, now| state.current(awaited, now)).map(Authorization::of)
-        })
+    /// The time spent waiting for a turn in a pool is not the server's.
+    fn deadline_after_pool_queue(&self) -> Option<Instant> {
+        let began_at = match self.shared.update(|state, _| state.pool_queue) {
+            PoolQueue::NeverJoined => return None,
+            PoolQueue::Waiting => Instant::now(),
+            PoolQueue::LeftAt(instant) => instant,
+        };
+        Some(began_at + self.shared.policy.fetch_timeout)
+    }
+
+    /// How much longer a request that waits for a token may keep its permit of a limit.
+    pub(crate) fn time_to_keep_permit(&self) -> Duration {
+        let started_at = self.shared.update(|state, _| state.renewal_started_at());
+        let fetched_for = started_at.map_or(Duration::ZERO, |instant| instant.elapsed());
+        time_to_keep_permit(self.shared.policy.fetch_timeout).saturating_sub(fetched_for)
     }
 
     pub(crate) fn has_tokio_timer(&self) -> bool {
@@ -62,34 +109,34 @@ impl TokenManager {
         self.shared.update(|state, _| state.accept(token, refund));
     }
 
-    /// With `None`, renewing has not been helping, and the refusal stands.
+    /// Returns `None` if the renewal budget is used up. The caller then gets the 401.
     #[cold]
     pub(crate) fn note_refused(&self, token: Generation) -> Option<Replacement> {
         let (shared, source) = (&self.shared, self.shared.source.name());
         let ceiling = shared.policy.renewal_ceiling;
-        let Some((withdrawal, is_first)) =
+        let Some((verdict, is_first)) =
             shared.update(|state, now| state.refuse(token, now, ceiling))
         else {
             return Some(Replacement { is_refundable: false });
         };
-        match withdrawal {
-            Withdrawal::Granted { is_refundable } => {
+        match verdict {
+            BudgetVerdict::Granted { is_refundable } => {
                 tracing::info!(source, "the token was refused; replacing it");
                 return Some(Replacement { is_refundable });
             }
-            Withdrawal::CeilingReached => tracing::warn!(
+            BudgetVerdict::CeilingReached => tracing::warn!(
                 source,
                 "tokens are refused so often that renewals have reached their ceiling; likely one \
                  of the API's back ends is broken, replicas cancel each other's token (give them a \
                  store), or the API says 401 to requests that are only forbidden"
             ),
-            Withdrawal::Denied if is_first => {
+            BudgetVerdict::Denied if is_first => {
                 tracing::warn!(
                     source,
                     "renewing has not been curing refusals; keeping this one for now"
                 );
             }
-            Withdrawal::Denied => {}
+            BudgetVerdict::Denied => {}
         }
         None
     }

@@ -4,7 +4,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 
 use tokio::{runtime::Handle, sync::Semaphore};
 
-use super::{callback::Callback, slot::Slot, state::State};
+use super::{
+    callback::Callback,
+    decision::{Caller, Decision},
+    slot::Slot,
+    state::State,
+};
 use crate::{
     error::Error,
     policy::Policy,
@@ -38,7 +43,13 @@ impl Shared {
         let result = change(&mut state, now);
         // An empty slot brings the next request here, and that starts a worker.
         let lacks_worker = state.task.is_none() && self.has_unsaved(&state);
-        self.slot.publish(state.offer(now).filter(|_| !lacks_worker), state.awaiting_acceptance());
+        let cached = match state.decide(Caller::default(), now) {
+            Decision::Use { token, until } if !now.reached(until) && !lacks_worker => {
+                Some((token, until))
+            }
+            _ => None,
+        };
+        self.slot.publish(cached, state.awaiting_acceptance());
         result
     }
 

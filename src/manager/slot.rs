@@ -22,41 +22,42 @@ use crate::{
 /// Numbers a manager's tokens from 1, so that a request can name its token without holding it.
 pub(crate) type Generation = u64;
 
-/// A token, lent to a request that is about to be sent. It is two words, since it is moved often.
-pub(crate) struct Authorization(Guard<Option<Arc<Offer>>>);
+/// A token that is lent to a request which is about to be sent. Unlike a clone of the `Arc`, it writes
+/// no memory that other threads use.
+pub(crate) struct TokenGuard(Guard<Option<Arc<CachedDecision>>>);
 
-impl Authorization {
-    pub(super) fn of(entry: Arc<Entry>) -> Self {
-        Self(Guard::from_inner(Some(Arc::new(Offer { entry, until: Moment::default() }))))
+impl From<Arc<PreparedToken>> for TokenGuard {
+    fn from(token: Arc<PreparedToken>) -> Self {
+        Self(Guard::from_inner(Some(Arc::new(CachedDecision { token, until: Moment::default() }))))
     }
 }
 
-impl Deref for Authorization {
-    type Target = Entry;
+impl Deref for TokenGuard {
+    type Target = PreparedToken;
 
-    #[inline(always)]
-    fn deref(&self) -> &Entry {
-        &self.0.as_ref().expect("it is made only of an offer").entry
+    #[inline]
+    fn deref(&self) -> &PreparedToken {
+        &self.0.as_ref().expect("a guard is made only for a slot that holds a token").token
     }
 }
 
-/// A token, ready to be sent from many threads.
-pub(crate) struct Entry {
-    pub(crate) token: Token,
+/// A token with its `Authorization` header, ready to be sent from many threads.
+pub(crate) struct PreparedToken {
+    pub(crate) value: Token,
     pub(crate) generation: Generation,
     text: Arc<Zeroizing<String>>,
     /// Cloning a header value writes its reference count, so each stripe has its own.
     headers: Box<[OnceLock<HeaderValue>]>,
 }
 
-impl Entry {
+impl PreparedToken {
     pub(super) fn new(token: Token, generation: Generation, stripes: usize) -> Arc<Self> {
         let headers = (0..stripes).map(|_| OnceLock::new()).collect();
         let text = Arc::new(Zeroizing::new([token.scheme(), " ", token.secret()].concat()));
-        Arc::new(Self { token, generation, text, headers })
+        Arc::new(Self { value: token, generation, text, headers })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn header(&self) -> HeaderValue {
         let header = &self.headers[stripes::index(self.headers.len())];
         header.get_or_init(|| self.new_header()).clone()
@@ -85,24 +86,25 @@ impl AsRef<[u8]> for HeaderText {
 }
 
 /// A token that requests may use, without asking the manager's state, until a given moment.
-pub(super) struct Offer {
-    pub(super) entry: Arc<Entry>,
-    pub(super) until: Moment,
+struct CachedDecision {
+    token: Arc<PreparedToken>,
+    until: Moment,
 }
 
 #[derive(Default)]
 #[repr(align(64))]
 pub(super) struct Slot {
-    offer: ArcSwapOption<Offer>,
+    cached: ArcSwapOption<CachedDecision>,
     /// The token whose acceptance the budget wants to hear of, or 0.
     awaiting_acceptance: AtomicU64,
 }
 
 impl Slot {
-    #[inline(always)]
-    pub(super) fn read(&self, clocks: &Clocks) -> Option<Authorization> {
-        let offer = self.offer.load();
-        (!clocks.coarse_now().reached(offer.as_ref()?.until)).then_some(Authorization(offer))
+    #[inline]
+    pub(super) fn read(&self, clocks: &Clocks) -> Option<TokenGuard> {
+        let cached = self.cached.load();
+        let until = cached.as_ref()?.until;
+        if clocks.coarse_now().reached(until) { None } else { Some(TokenGuard(cached)) }
     }
 
     #[inline]
@@ -110,14 +112,20 @@ impl Slot {
         self.awaiting_acceptance.load(Relaxed) == token
     }
 
-    /// Must be called with the state locked, so that offers appear in the order they were made.
-    pub(super) fn publish(&self, offer: Option<Offer>, awaiting_acceptance: Generation) {
+    /// Must be called with the state locked, so that decisions appear in the order they were made.
+    pub(super) fn publish(
+        &self,
+        decision: Option<(Arc<PreparedToken>, Moment)>,
+        awaiting_acceptance: Generation,
+    ) {
+        // Nothing is written unless it changes, since every request reads this cache line.
         if !self.awaits_acceptance(awaiting_acceptance) {
             self.awaiting_acceptance.store(awaiting_acceptance, Relaxed);
         }
-        let identity = |offer: &Offer| (Arc::as_ptr(&offer.entry), offer.until);
-        if self.offer.load().as_deref().map(identity) != offer.as_ref().map(identity) {
-            self.offer.store(offer.map(Arc::new));
+        let new = decision.map(|(token, until)| CachedDecision { token, until });
+        let identity = |cached: &CachedDecision| (Arc::as_ptr(&cached.token), cached.until);
+        if self.cached.load().as_deref().map(identity) != new.as_ref().map(identity) {
+            self.cached.store(new.map(Arc::new));
         }
     }
 }

@@ -6,10 +6,11 @@ use secrecy::SecretString;
 use tokio::time::Instant;
 
 use super::{
-    budget::{Budget, Withdrawal},
+    budget::{Budget, BudgetVerdict},
+    decision::{Caller, Decision},
     flight::Flight,
     revocation::Unrevoked,
-    slot::{Entry, Generation, Offer},
+    slot::{Generation, PreparedToken},
     stats::Stats,
     task::Task,
 };
@@ -51,7 +52,7 @@ pub(super) struct State {
 }
 
 struct Held {
-    entry: Arc<Entry>,
+    token: Arc<PreparedToken>,
     schedule: Schedule,
     status: Status,
     /// When the server last said that this token ends.
@@ -59,7 +60,6 @@ struct Held {
     /// Refusals before this moment cause no fetch.
     settles_at: Option<Moment>,
     was_refused: bool,
-    arrived_expired: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,24 +87,6 @@ pub(super) struct Backoff {
     until: Moment,
 }
 
-/// What a caller will settle for.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Want {
-    /// This token was just refused to the caller.
-    pub(super) not: Option<Generation>,
-    /// The caller waited for this token from this moment on. It takes the token even if that
-    /// expired on its way, since the next one would too.
-    pub(super) awaited: Option<(Generation, Moment)>,
-}
-
-/// What a caller is to do next.
-pub(super) enum Step {
-    Use(Arc<Entry>),
-    /// Wait for the flight, at most until the instant if there is one, and ask again.
-    Wait(Flight, Option<Instant>),
-    Fail(Error),
-}
-
 /// What the worker is to do next.
 pub(super) enum Job {
     Revoke,
@@ -113,81 +95,78 @@ pub(super) enum Job {
 }
 
 impl State {
-    /// Decides for one caller, and asks for a renewal if one is due and allowed.
-    pub(super) fn step(&mut self, want: Want, now: Moment, has_runtime: bool) -> Step {
-        if let (Some(held), Some((generation, since))) = (&self.held, want.awaited)
-            && (held.status, held.entry.generation) == (Status::Good, generation)
-            && !since.reached(held.schedule.expires_at)
-        {
-            return Step::Use(held.entry.clone());
+    /// Starts a renewal if one is due and the source is not being left alone.
+    pub(super) fn start_renewal_if_due(&mut self, now: Moment) {
+        if self.renewal.is_some() || self.backing_off(now).is_some() || !self.is_due(now) {
+            return;
         }
-
-        let failure = self.backing_off(now).map(|backoff| backoff.latest.clone());
-        let starts = self.renewal.is_none() && failure.is_none() && has_runtime && self.is_due(now);
-        if starts {
-            self.renewal = Some(Flight::default());
-        }
-        self.await_better_token(starts, now);
-
-        match (self.fallback(want, now), &self.renewal) {
-            (Some(_), Some(flight)) if flight.is_awaited() => {
-                Step::Wait(flight.clone(), flight.awaited_until)
-            }
-            (Some(entry), _) => Step::Use(entry),
-            (None, Some(flight)) => Step::Wait(flight.clone(), None),
-            (None, None) => Step::Fail(failure.unwrap_or_else(Error::no_runtime)),
-        }
-    }
-
-    /// The token that the caller can go with if no better one comes.
-    pub(super) fn fallback(&self, want: Want, now: Moment) -> Option<Arc<Entry>> {
-        let held = self.usable(now)?;
-        let will_do = held.status == Status::Good || want.not != Some(held.entry.generation);
-        will_do.then(|| held.entry.clone())
-    }
-
-    /// The token for a request that waited for `awaited`, and is about to be sent.
-    pub(super) fn current(&self, awaited: Generation, now: Moment) -> Option<Arc<Entry>> {
-        let late = self.held.as_ref().filter(|held| {
-            held.arrived_expired
-                && held.entry.generation == awaited
-                && held.status != Status::Invalidated
+        self.renewal = Some(Flight::default());
+        let is_doubtful = self.usable(now).is_some_and(|held| {
+            held.status == Status::Refused || now.reached(held.schedule.wait_at)
         });
-        self.usable(now).or(late).map(|held| held.entry.clone())
+        if is_doubtful || self.was_interrupted {
+            self.make_requests_wait(now);
+        }
     }
 
-    /// Makes requests wait for the renewal: a little if the token in hand is doubtful and the source
-    /// has not been failing, and to its end if nothing else would keep its runtime going.
-    fn await_better_token(&mut self, just_started: bool, now: Moment) {
-        let Some(held) = self.usable(now) else { return };
-        let left = now.until(held.schedule.expires_at);
-        let about_to_expire = just_started && now.reached(held.schedule.wait_at);
-        let is_doubtful = about_to_expire || held.status == Status::Refused;
-        let wait = match self.was_interrupted {
-            true => left,
-            false if is_doubtful && self.backoff.is_none() => WAIT_FOR_BETTER_TOKEN.min(left / 2),
-            false => return,
+    /// Makes requests wait for the renewal, although they could use the token that is held.
+    fn make_requests_wait(&mut self, now: Moment) {
+        let Some(left) = self.expires_in(now) else { return };
+        let wait = if self.was_interrupted {
+            // Nothing but a waiting caller may keep the renewal's runtime going.
+            left
+        } else if self.backoff.is_none() {
+            WAIT_FOR_BETTER_TOKEN.min(left / 2)
+        } else {
+            // The source has been failing, so a better token is not likely to come.
+            return;
         };
         if let Some(flight) = &mut self.renewal {
             flight.awaited_until.get_or_insert_with(|| Instant::now() + wait);
         }
     }
 
-    /// What the slot should hold: the answer that [`step`](Self::step) would give, for as long as
-    /// it would give it and do nothing else.
-    pub(super) fn offer(&self, now: Moment) -> Option<Offer> {
-        let held = self.usable(now)?;
-        let is_good = held.status == Status::Good;
-        let until = match (&self.renewal, self.backing_off(now)) {
-            (Some(flight), _) => {
-                let may_be_awaited = flight.awaited_until.is_none() && self.backoff.is_none();
-                let waits = flight.is_awaited() || (!is_good && may_be_awaited);
-                (!waits).then_some(held.schedule.expires_at)?
-            }
-            (None, Some(backoff)) => backoff.until,
-            (None, None) => is_good.then_some(held.schedule.renew_at)?,
+    /// Decides which token a request may use. Every request and every caller of `token` or
+    /// `current` gets its answer from here, or from the slot, which caches that answer.
+    pub(super) fn decide(&self, caller: Caller, now: Moment) -> Decision {
+        if let Some(held) = &self.held
+            && let Some((generation, waiting_since)) = caller.waited_for
+            && held.token.generation == generation
+            && held.status == Status::Good
+            && !waiting_since.reached(held.schedule.expires_at)
+        {
+            return Decision::Use { token: held.token.clone(), until: now };
+        }
+
+        let was_refused_to_caller = |held: &Held| {
+            held.status == Status::Refused && caller.refused == Some(held.token.generation)
         };
-        Some(Offer { entry: held.entry.clone(), until: until.earlier(held.schedule.expires_at) })
+        let Some(held) = self.usable(now).filter(|held| !was_refused_to_caller(held)) else {
+            return match (&self.renewal, self.backing_off(now)) {
+                (Some(flight), _) => Decision::Wait { flight: flight.clone(), at_most_until: None },
+                (None, Some(backoff)) => Decision::Fail(Some(backoff.latest.clone())),
+                (None, None) => Decision::Fail(None),
+            };
+        };
+
+        // The answer holds until the token expires, or until a request should start a renewal.
+        let until = match (&self.renewal, self.backing_off(now)) {
+            (Some(flight), _) if flight.is_awaited() && !caller.cannot_wait => {
+                return Decision::Wait {
+                    flight: flight.clone(),
+                    at_most_until: flight.awaited_until,
+                };
+            }
+            (Some(_), _) => held.schedule.expires_at,
+            (None, Some(backoff)) => backoff.until,
+            (None, None) if held.status == Status::Refused => now,
+            (None, None) => held.schedule.renew_at,
+        };
+        Decision::Use { token: held.token.clone(), until: until.earlier(held.schedule.expires_at) }
+    }
+
+    pub(super) fn renewal_started_at(&self) -> Option<Instant> {
+        self.renewal.as_ref().map(|flight| flight.started_at)
     }
 
     /// Returns what the budget said, and whether this is the token's first refusal. `None` if the
@@ -197,21 +176,26 @@ impl State {
         token: Generation,
         now: Moment,
         ceiling: Rate,
-    ) -> Option<(Withdrawal, bool)> {
+    ) -> Option<(BudgetVerdict, bool)> {
         let is_being_renewed = self.renewal.is_some() || self.is_due(now);
-        let is_current =
-            |held: &&mut Held| (held.entry.generation, held.status) == (token, Status::Good);
-        let held = self.held.as_mut().filter(is_current)?;
-        let withdrawal = match held.settles_at {
-            _ if is_being_renewed => Withdrawal::Granted { is_refundable: false },
-            Some(moment) if !now.reached(moment) => Withdrawal::Denied,
-            _ => self.budget.withdraw(now, ceiling),
+        let held = self.held.as_mut()?;
+        if held.token.generation != token || held.status != Status::Good {
+            return None;
+        }
+        let verdict = if is_being_renewed {
+            BudgetVerdict::Granted { is_refundable: false }
+        } else if held.settles_at.is_some_and(|moment| !now.reached(moment)) {
+            BudgetVerdict::Denied
+        } else {
+            self.budget.spend(now, ceiling)
         };
-        if let Withdrawal::Granted { .. } = withdrawal {
+        let is_first = !std::mem::replace(&mut held.was_refused, true);
+        if let BudgetVerdict::Granted { .. } = verdict {
             held.status = Status::Refused;
             self.stats.refused_tokens += 1;
+            self.make_requests_wait(now);
         }
-        Some((withdrawal, !std::mem::replace(&mut held.was_refused, true)))
+        Some((verdict, is_first))
     }
 
     pub(super) fn accept(&mut self, token: Generation, refund: bool) {
@@ -317,7 +301,7 @@ impl State {
 
     /// Gives a token its lifetime. A guess never lengthens the life of the token that is held.
     pub(super) fn date(&self, token: Token, requested_at: Moment, policy: &Policy) -> Issued {
-        let same = self.held.as_ref().filter(|held| held.entry.token.secret() == token.secret());
+        let same = self.held.as_ref().filter(|held| held.token.value.secret() == token.secret());
         let guess = match same
             .map(|held| (requested_at.until(held.schedule.expires_at), held.stated_end))
         {
@@ -346,7 +330,7 @@ impl State {
             // Renewing early has gained nothing, and would not next time.
             schedule.renew_at = schedule.wait_at.later(now.plus(LEAST_GAP));
         }
-        let same = previous.filter(|held| held.entry.token.secret() == issued.token.secret());
+        let same = previous.filter(|held| held.token.value.secret() == issued.token.secret());
         let stated_end = if issued.is_guess {
             same.and_then(|held| held.stated_end)
         } else {
@@ -363,13 +347,12 @@ impl State {
         let token = issued.token.with_lifetime(issued.lifetime);
         let token = token.with_expiry(schedule.expires_at.system_time());
         self.held = Some(Held {
-            entry: Entry::new(token, self.last_generation, stripes),
+            token: PreparedToken::new(token, self.last_generation, stripes),
             schedule,
             status: Status::Good,
             stated_end,
             settles_at,
             was_refused: false,
-            arrived_expired: now.reached(schedule.expires_at),
         });
         self.backoff = None;
     }
@@ -383,7 +366,7 @@ impl State {
     /// Takes both tokens out of use, to be revoked.
     pub(super) fn retire(&mut self, refresh_token: &RefreshToken) {
         let held = self.held.take();
-        self.unrevoked.add(held.as_ref().map(|held| &held.entry.token), refresh_token.take());
+        self.unrevoked.add(held.as_ref().map(|held| &held.token.value), refresh_token.take());
         self.undelivered.clear();
     }
 

@@ -20,7 +20,7 @@ pub struct NotableHeaders {
 
 impl NotableHeaders {
     /// For the few headers of a request, one scan is faster than hashing twice.
-    #[inline(always)]
+    #[inline]
     pub(super) fn of(headers: &HeaderMap) -> Self {
         let mut found = Self::default();
         for name in headers.keys() {
@@ -53,7 +53,7 @@ pub trait Outgoing {
     /// Puts `error` into the form that this client's own timeouts have.
     fn timed_out(error: Error) -> BoxError;
 
-    #[inline(always)]
+    #[inline]
     fn insert_header(&mut self, name: HeaderName, value: HeaderValue) -> Result<(), Error> {
         match self.headers_mut().try_insert(name, value) {
             Ok(_) => Ok(()),

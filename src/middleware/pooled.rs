@@ -1,37 +1,26 @@
 //! Finding a request's manager in a pool.
 
-use std::{any::type_name, fmt::Debug, hash::Hash};
+use std::{any::type_name, hash::Hash};
 
-use futures_util::{FutureExt, future::BoxFuture};
 use http::Extensions;
 
-use crate::{
-    error::Error,
-    manager::TokenManager,
-    pool::{Tenant, TokenPool},
-};
-
-/// A [`TokenPool`] as a trait object, so that a response's type need not name the key.
-pub(super) trait AnyPool: Debug + Send + Sync {
-    fn find(&self, extensions: Option<&Extensions>) -> Result<Found, Error>;
-}
-
-pub(super) enum Found {
-    AtHand(Tenant),
-    Later(BoxFuture<'static, Result<TokenManager, Error>>),
-}
+use super::settings::{AnyPool, Found, Lookup};
+pub(super) use crate::pool::Tenant;
+use crate::{error::Error, policy::time_to_keep_permit, pool::TokenPool};
 
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> AnyPool for TokenPool<K> {
     fn find(&self, extensions: Option<&Extensions>) -> Result<Found, Error> {
-        let key =
-            extensions.and_then(Extensions::get::<K>).ok_or_else(|| lacks_key::<K>(extensions))?;
-        Ok(self.borrow(key).map_or_else(
-            || {
-                let (pool, key) = (self.clone(), key.clone());
-                Found::Later(async move { pool.get(key).await }.boxed())
-            },
-            Found::AtHand,
-        ))
+        let Some(key) = extensions.and_then(Extensions::get::<K>) else {
+            return Err(lacks_key::<K>(extensions));
+        };
+        if let Some(tenant) = self.borrow(key) {
+            return Ok(Found::AtHand(tenant));
+        }
+        let (pool, key) = (self.clone(), key.clone());
+        Ok(Found::Later(Box::new(Lookup {
+            tenant: Box::pin(async move { pool.get(key).await.map(Tenant::new) }),
+            keep_permit_for: time_to_keep_permit(self.factory_timeout()),
+        })))
     }
 }
 

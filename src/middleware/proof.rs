@@ -7,6 +7,7 @@ use crate::{
     dpop::{self, DpopBinding, Lessons, Objection},
     error::Error,
     origin::Origin,
+    token::Token,
 };
 
 pub(super) struct SentProof {
@@ -16,11 +17,25 @@ pub(super) struct SentProof {
 }
 
 impl SentProof {
-    #[inline(never)]
+    #[inline]
+    pub(super) fn is_needed_for(token: &Token) -> bool {
+        token.dpop().is_some()
+    }
+
+    /// Adds a proof to the request, if the token is bound to a key.
+    #[inline]
     pub(super) fn attach(
         request: &mut impl Outgoing,
-        binding: DpopBinding,
-    ) -> Result<Box<Self>, Error> {
+        token: &Token,
+    ) -> Result<Option<Box<Self>>, Error> {
+        match token.dpop() {
+            Some(binding) => Self::sign(request, binding.clone()).map(Some),
+            None => Ok(None),
+        }
+    }
+
+    #[inline(never)]
+    fn sign(request: &mut impl Outgoing, binding: DpopBinding) -> Result<Box<Self>, Error> {
         let origin = request
             .origin()
             .ok_or_else(|| request.explain(DpopBinding::lacks_origin()))?

@@ -15,6 +15,7 @@ pub fn is_refusal(status: StatusCode, headers: &HeaderMap) -> bool {
 
 /// What a response says of the attempt.
 #[derive(PartialEq)]
+#[cfg_attr(not(feature = "dpop"), expect(dead_code))]
 pub(super) enum Verdict {
     NotRefused,
     Refused,

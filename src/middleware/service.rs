@@ -1,15 +1,14 @@
 use std::{
     fmt,
     marker::PhantomData,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use http::Extensions;
 use tower::{BoxError, Service};
 
 use super::{
-    attempt::Deliver,
-    call::take,
+    deliver::Deliver,
     future::{FutureOf, ResponseFuture},
     message::{Incoming, Outgoing},
     settings::Settings,
@@ -37,8 +36,6 @@ use crate::{manager::TokenManager, replay::Auto, stripes::StripedArc};
 #[rustfmt::skip]
 pub struct OAuthService<S, M = Auto, T = TokenManager> { // Try a tower-oauth feature, clone_bodies_checked(), without_retry() or ReplayBody. S must be Clone.
     inner: S,
-    /// `poll_ready` said yes, but gave the readiness of `inner` back.
-    gave_readiness_back: bool,
     settings: StripedArc<Settings>,
     mode: PhantomData<(M, fn() -> T)>,
 }
@@ -52,10 +49,10 @@ impl<S, M> OAuthService<S, M> {
 
 impl<S, M, T> OAuthService<S, M, T> {
     pub(super) fn new(inner: S, settings: StripedArc<Settings>) -> Self {
-        Self { inner, gave_readiness_back: false, settings, mode: PhantomData }
+        Self { inner, settings, mode: PhantomData }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn call_with<Req>(
         &mut self,
         request: Req,
@@ -66,8 +63,7 @@ impl<S, M, T> OAuthService<S, M, T> {
         S: Service<Req, Response: Incoming, Error: Into<BoxError>> + Clone,
         M: Deliver<Req, S::Response>,
     {
-        let is_ready = !std::mem::take(&mut self.gave_readiness_back);
-        ResponseFuture::start(&mut self.inner, is_ready, request, extensions, self.settings.local())
+        ResponseFuture::start(&mut self.inner, request, extensions, &self.settings)
     }
 
     /// Borrows the inner service.
@@ -98,13 +94,7 @@ where
 
     #[inline]
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        ready!(self.inner.poll_ready(cx)).map_err(Into::into)?;
-        // A caller that sat on a permit now could starve the fetch, or the requests that wait for it.
-        self.gave_readiness_back = self.settings.has_queued();
-        if self.gave_readiness_back {
-            drop(take(&mut self.inner));
-        }
-        Poll::Ready(Ok(()))
+        self.inner.poll_ready(cx).map_err(Into::into)
     }
 
     #[inline]

@@ -4,17 +4,16 @@ use std::{
     fmt,
     sync::{
         Arc, OnceLock,
-        atomic::{
-            AtomicBool, AtomicUsize,
-            Ordering::{Relaxed, SeqCst},
-        },
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
-use http::{HeaderMap, StatusCode};
+use futures_util::future::BoxFuture;
+use http::{Extensions, HeaderMap, StatusCode};
 
-use super::{message::Outgoing, refusal::is_refusal};
-use crate::{error::Error, manager::TokenManager, origin::Origin, stripes::LocalArc, sync::Padded};
+use super::{message::Outgoing, pooled::Tenant, refusal::is_refusal};
+use crate::{error::Error, manager::TokenManager, origin::Origin};
 
 type RefusalTest = dyn Fn(StatusCode, &HeaderMap) -> bool + Send + Sync;
 
@@ -30,15 +29,13 @@ pub(super) struct Settings {
     usual_destination: OnceLock<[String; 2]>,
     has_warned_of_redirect: AtomicBool,
     has_warned_of_dpop: AtomicBool,
-    /// How many first attempts gave their readiness back to wait for a token, and are not yet sent.
-    queued: Padded<AtomicUsize>,
 }
 
 #[derive(Clone, Debug)]
+#[cfg_attr(not(feature = "pool"), expect(dead_code))]
 pub(super) enum Tokens {
     Single(TokenManager),
-    #[cfg(feature = "pool")]
-    Pooled(Arc<dyn super::pooled::AnyPool>),
+    Pooled(Arc<dyn AnyPool>),
 }
 
 impl Tokens {
@@ -46,26 +43,26 @@ impl Tokens {
     pub(super) fn single(&self) -> Option<&TokenManager> {
         match self {
             Self::Single(tokens) => Some(tokens),
-            #[cfg(feature = "pool")]
             Self::Pooled(_) => None,
         }
     }
 }
 
-/// Counts a request among the queued ones while it lives.
-pub(super) struct Queued(LocalArc<Settings>);
-
-impl Queued {
-    pub(super) fn new(settings: &LocalArc<Settings>) -> Self {
-        settings.queued.0.fetch_add(1, SeqCst);
-        Self(settings.clone())
-    }
+/// A pool as a trait object, so that a response's type need not name the pool's key.
+pub(super) trait AnyPool: fmt::Debug + Send + Sync {
+    fn find(&self, extensions: Option<&Extensions>) -> Result<Found, Error>;
 }
 
-impl Drop for Queued {
-    fn drop(&mut self) {
-        self.0.queued.0.fetch_sub(1, SeqCst);
-    }
+#[cfg_attr(not(feature = "pool"), expect(dead_code))]
+pub(super) enum Found {
+    AtHand(Tenant),
+    Later(Box<Lookup>),
+}
+
+/// The wait for a manager that the pool may have to make first.
+pub(super) struct Lookup {
+    pub(super) tenant: BoxFuture<'static, Result<Tenant, Error>>,
+    pub(super) keep_permit_for: Duration,
 }
 
 impl Settings {
@@ -79,7 +76,6 @@ impl Settings {
             usual_destination: OnceLock::new(),
             has_warned_of_redirect: AtomicBool::new(false),
             has_warned_of_dpop: AtomicBool::new(false),
-            queued: Padded::default(),
         }
     }
 
@@ -92,11 +88,6 @@ impl Settings {
             refusal_test: self.refusal_test.clone(),
             ..Self::new(self.tokens.clone())
         }
-    }
-
-    #[inline]
-    pub(super) fn has_queued(&self) -> bool {
-        self.queued.0.load(SeqCst) > 0
     }
 
     pub(super) fn warn_of_dpop(&self) {
@@ -120,7 +111,7 @@ impl Settings {
     }
 
     /// Whether the token may go where the request goes. An error if it must not be sent at all.
-    #[inline(always)]
+    #[inline]
     pub(super) fn admits(&self, request: &impl Outgoing) -> Result<bool, Error> {
         if (self.origins.is_empty() && request.is_https())
             || self.usual_destination.get().is_some_and(|usual| *usual == request.destination())

@@ -164,6 +164,10 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
             .then_some(tenant)
     }
 
+    pub(crate) fn factory_timeout(&self) -> std::time::Duration {
+        self.tenants.limits.factory_timeout
+    }
+
     fn look_up(&self, key: &K) -> Result<Lookup, Error> {
         let tenants = &self.tenants;
         let mut ledger = lock(&tenants.ledger.0);

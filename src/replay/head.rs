@@ -107,7 +107,7 @@ impl Default for Fields {
 }
 
 impl Fields {
-    #[inline(always)]
+    #[inline]
     fn write<B>(&mut self, request: &Request<B>) {
         self.used = loop {
             match try_write(&mut self.buffer, request) {
@@ -123,7 +123,7 @@ impl Fields {
         self.buffer = vec![0; self.buffer.len() * 2].into();
     }
 
-    #[inline(always)]
+    #[inline]
     fn wipe(&mut self) {
         self.buffer[..self.used].fill(0);
     }
@@ -141,9 +141,9 @@ impl Fields {
 }
 
 /// Returns how many bytes are left free, or `None` if there are too few.
-#[inline(always)]
+#[inline]
 fn try_write<B>(mut free: &mut [u8], request: &Request<B>) -> Option<usize> {
-    #[inline(always)]
+    #[inline]
     fn put<'a>(free: &'a mut [u8], bytes: &[u8], flag: bool) -> Option<&'a mut [u8]> {
         let (word, free) = free.split_first_chunk_mut()?;
         let (room, free) = free.split_at_mut_checked(bytes.len())?;

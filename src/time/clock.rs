@@ -98,7 +98,7 @@ impl Clocks {
     }
 
     /// Several times cheaper than [`now`](Self::now), and up to one kernel tick behind it.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn coarse_now(&self) -> Moment {
         match &self.0 {
             None => system::coarse_now(),
@@ -117,18 +117,18 @@ mod system {
         read(ClockId::Monotonic, ClockId::Realtime)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn coarse_now() -> Moment {
         read(ClockId::MonotonicCoarse, ClockId::RealtimeCoarse)
     }
 
-    #[inline(always)]
+    #[inline]
     fn nanos(id: ClockId) -> i64 {
         let time = clock_gettime(id);
         time.tv_sec * 1_000_000_000 + time.tv_nsec
     }
 
-    #[inline(always)]
+    #[inline]
     fn read(monotonic: ClockId, wall: ClockId) -> Moment {
         Moment { monotonic: nanos(monotonic), wall: nanos(wall) }
     }

@@ -6,6 +6,7 @@ mod support;
 mod fixture;
 mod memory_store;
 
+mod back_pressure;
 mod blocking;
 mod bodies;
 mod composition;
@@ -58,6 +59,7 @@ mod sign_in;
 mod sign_in_limits;
 mod simulation;
 mod single_flight;
+mod stack_simulation;
 #[cfg(feature = "rustls-no-provider")]
 mod tls;
 mod waiting;

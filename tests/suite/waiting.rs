@@ -1,4 +1,4 @@
-//! A request that waits blocks nothing, keeps its deadline, and goes out with the current token.
+//! A request that waits frees a shared limit, keeps its deadline, and goes out with the current token.
 
 use std::{
     cell::RefCell,
@@ -54,33 +54,18 @@ async fn a_cold_call_is_not_starved_by_its_callers_next_readiness() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_call_whose_readiness_was_given_back_waits_its_turn() {
-    let rig = Rig::new();
-    let limited = limited(&rig.provider, 1);
-    let mut client = rig.layer.layer(limited.clone());
-    let cold = client.ready().await.unwrap().call(get(API));
-    client.ready().await.unwrap();
-    let permit = limited.ready_oneshot().await.unwrap();
-    let mut own = get(API);
-    own.headers_mut().insert("authorization", "Bearer mine".parse().unwrap());
-    let mut passing = client.call(own);
-    assert!((&mut passing).now_or_never().is_none());
-    drop(permit);
-    let (cold, passing) = finishes(async { tokio::join!(cold, passing) }).await;
-    assert_eq!([cold, passing].map(|response| response.unwrap().status()), [200, 401]);
-}
-
-#[tokio::test(start_paused = true)]
 async fn an_attempt_that_waited_for_readiness_has_the_token_of_that_moment() {
     for (is_second, change) in
         [false, true].into_iter().flat_map(|second| (0..4).map(move |n| (second, n)))
     {
         let rig = if is_second { Rig::stale().await } else { Rig::new() };
         let limited = limited(&rig.provider, 1);
+        // So slow that a first attempt, too, gives its permit back.
+        rig.provider.state().latency = secs(4);
         let mut client = rig.layer.layer(limited.clone());
         let call = tokio::spawn(client.ready().await.unwrap().call(get(API)));
         let permit = limited.ready_oneshot().await.unwrap();
-        sleep(secs(1)).await;
+        sleep(secs(5)).await;
         match change {
             0 => rig.tokens.revoke().await.unwrap(),
             1 => rig.tokens.invalidate(),
@@ -103,7 +88,7 @@ fn with_grpc_timeout(timeout: &str) -> Request<Full<Bytes>> {
 
 #[tokio::test(start_paused = true)]
 async fn grpc_timeout_ends_each_wait() {
-    let (cold, stale, busy) = (Rig::new(), Rig::stale().await, Rig::new());
+    let (cold, stale, busy) = (Rig::new(), Rig::stale().await, Rig::stale().await);
     for (rig, latency) in [(cold, 3000), (stale, 3000), (busy, 100)] {
         let (limited, start) = (limited(&rig.provider, 1), Instant::now());
         rig.provider.state().latency = millis(latency);

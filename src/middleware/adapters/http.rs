@@ -11,7 +11,7 @@ use tower::BoxError;
 use crate::{
     error::Error,
     middleware::{
-        attempt::deliver_as_is,
+        deliver::deliver_as_is,
         message::{GRPC_TIMEOUT, Incoming, NotableHeaders, Outgoing},
     },
     origin::Origin,

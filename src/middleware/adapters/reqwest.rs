@@ -13,7 +13,7 @@ use tower::BoxError;
 use crate::{
     error::Error,
     middleware::{
-        attempt::deliver_as_is,
+        deliver::deliver_as_is,
         message::{Incoming, NotableHeaders, Outgoing},
     },
     origin::Origin,

@@ -10,7 +10,7 @@ use tower::{BoxError, Layer, Service, service_fn};
 
 use crate::{
     error::Error,
-    middleware::{attempt::Deliver, layer::OAuthLayer},
+    middleware::{deliver::Deliver, layer::OAuthLayer},
 };
 
 #[async_trait::async_trait]

@@ -14,10 +14,7 @@ use tonic::{Code, Status};
 use crate::{
     challenge::grpc_status,
     error::{Error, ErrorKind},
-    middleware::{
-        attempt::{Attempt, Deliver},
-        refusal::Verdict,
-    },
+    middleware::{attempt::Attempt, deliver::Deliver, refusal::Verdict},
     replay::Auto,
 };
 
@@ -57,19 +54,13 @@ impl<B: Body> Body for GrpcBody<B> {
         let this = self.project();
         let frame = ready!(this.inner.poll_frame(cx));
         if let (Some(Ok(frame)), Some(attempt)) = (&frame, this.attempt) {
-            // A message shows that the token was accepted, and the trailers may never be read.
-            let none = HeaderMap::new();
-            let trailers = frame.trailers_ref();
-            match trailers.map_or(Verdict::NotRefused, |trailers| {
-                attempt.judge_parts(StatusCode::OK, trailers)
-            }) {
-                Verdict::Refused | Verdict::NeedsNewProof { may_be_refusal: true } => {
-                    attempt.note_refused(trailers.unwrap_or(&none));
+            match frame.trailers_ref() {
+                Some(trailers) => judge_trailers(attempt, trailers, *this.has_begun),
+                // A message shows that the token was accepted, and the trailers may never be read.
+                None if !*this.has_begun => {
+                    attempt.note_not_refused(StatusCode::OK, &HeaderMap::new())
                 }
-                Verdict::NotRefused if !*this.has_begun => {
-                    attempt.note_not_refused(StatusCode::OK, trailers.unwrap_or(&none))
-                }
-                _ => {}
+                None => {}
             }
             *this.has_begun = true;
         }
@@ -82,6 +73,16 @@ impl<B: Body> Body for GrpcBody<B> {
 
     fn size_hint(&self) -> SizeHint {
         self.inner.size_hint()
+    }
+}
+
+fn judge_trailers(attempt: &mut Attempt, trailers: &HeaderMap, has_begun: bool) {
+    match attempt.judge_parts(StatusCode::OK, trailers) {
+        Verdict::Refused | Verdict::NeedsNewProof { may_be_refusal: true } => {
+            attempt.note_refused(trailers);
+        }
+        Verdict::NotRefused if !has_begun => attempt.note_not_refused(StatusCode::OK, trailers),
+        _ => {}
     }
 }
 

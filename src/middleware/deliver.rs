@@ -1,0 +1,39 @@
+//! Handing a response to the caller, in the type that its kind of client needs.
+
+use super::{attempt::Attempt, message::Incoming};
+use crate::replay::{NoRetry, Replay};
+
+/// What a mode's caller gets for a response of the inner service.
+#[diagnostic::on_unimplemented(
+    message = "`OAuthLayer` does not know how to send a `{Req}` again after a 401",
+    note = "if the body is `Clone`, call `.clone_bodies_checked()` on the layer",
+    note = "to send each request only once, call `.without_retry()` on the layer",
+    note = "or box the body with `BodyExt::boxed_unsync`, or implement `tower_oauth::ReplayBody` for it",
+    note = "for tonic, axum or reqwest, turn on the tower-oauth feature of that name"
+)]
+pub trait Deliver<Req, Res>: Replay<Req> {
+    type Output;
+
+    /// There is an attempt if the request had a token and the response's head does not refuse it.
+    fn deliver(response: Res, attempt: Option<Attempt>) -> Self::Output;
+}
+
+/// The usual case: the head of the response is the whole verdict on the token.
+macro_rules! deliver_as_is {
+    ($(impl[$($generics:tt)*] $request:ty => $response:ty, for $mode:ty;)*) => {$(
+        impl<$($generics)*> $crate::middleware::deliver::Deliver<$request, $response> for $mode {
+            type Output = $response;
+
+            #[inline]
+            fn deliver(response: $response, attempt: Option<$crate::middleware::attempt::Attempt>) -> $response {
+                if let Some(attempt) = attempt {
+                    attempt.note_not_refused(Incoming::status(&response), Incoming::headers(&response));
+                }
+                response
+            }
+        }
+    )*};
+}
+pub(super) use deliver_as_is;
+
+deliver_as_is! { impl[Req, Res: Incoming] Req => Res, for NoRetry; }

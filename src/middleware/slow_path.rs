@@ -1,0 +1,412 @@
+//! A call that must wait for a token, or whose token was refused.
+//!
+//! The steps are in the order in which a call takes them. A refused request starts at `on_refusal`,
+//! gets its new token in `retry`, and is then sent by `send` like any request that has waited.
+
+use std::{
+    marker::PhantomData,
+    mem,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use tokio::{runtime::Handle, time::Instant};
+use tower::{BoxError, Service};
+
+use super::{
+    attempt::Attempt,
+    deliver::Deliver,
+    message::{Incoming, Outgoing},
+    pooled::Tenant,
+    refusal::Verdict,
+    settings::{Lookup, Settings},
+};
+use crate::{
+    error::{Error, ErrorKind},
+    manager::{Generation, PreparedToken, TokenGuard, TokenManager},
+    stripes::LocalArc,
+    time::portable_sleep,
+};
+
+type Timer = BoxFuture<'static, ()>;
+type TokenWait = BoxFuture<'static, Result<Arc<PreparedToken>, Error>>;
+
+#[expect(missing_debug_implementations, reason = "it cannot be named outside")]
+pub struct SlowPath<F, S, Req, Res, Saved, M> {
+    /// `None` only while a step is being taken, and after the last.
+    state: Option<State<F, S, Req, Res, Saved>>,
+    /// When the caller's own timeout ends, with a timer for that.
+    deadline: Option<(Instant, Timer)>,
+    /// A first attempt that is still sending its body, and cannot be broken off.
+    overlap: Option<Overlap<Res>>,
+    mode: PhantomData<M>,
+}
+
+enum State<F, S, Req, Res, Saved> {
+    /// A pool is making the request's manager.
+    FindingManager {
+        tenant: BoxFuture<'static, Result<Tenant, Error>>,
+        settings: LocalArc<Settings>,
+        unsent: Unsent<S, Req>,
+    },
+    /// The manager has no token that the request may use.
+    AwaitingToken { wait: TokenWait, attempt: Attempt, unsent: Unsent<S, Req> },
+    /// The inner service must be ready. There is a token if the manager has only just chosen it.
+    AwaitingReadiness {
+        token: Option<Arc<PreparedToken>>,
+        attempt: Attempt,
+        unsent: Unsent<S, Req>,
+    },
+    /// An attempt is under way.
+    Sent { future: Pin<Box<F>>, attempt: Attempt, saved: Option<(S, Saved)> },
+    /// The response may be a reason to send the request again.
+    Refused { refusal: Res, verdict: Verdict, attempt: Attempt, saved: Option<(S, Saved)> },
+    /// The refused token is being replaced. The caller gets the refusal if no other token comes.
+    AwaitingReplacement { wait: TokenWait, refusal: Res, attempt: Attempt, saved: (S, Saved) },
+    /// The request must not be sent.
+    Failed(Error),
+}
+
+/// A request, and the service that is to take it.
+struct Unsent<S, Req> {
+    request: Req,
+    service: S,
+    /// Runs while the service is ready, and so may hold a permit of a limit.
+    permit_timer: Option<Timer>,
+}
+
+struct Overlap<Res> {
+    /// Ends when it is clear whether the second attempt can be finished.
+    is_stuck: BoxFuture<'static, bool>,
+    /// What the caller gets if it cannot.
+    refusal: Res,
+}
+
+enum Step<State, Output> {
+    /// Go on with this state at once.
+    Next(State),
+    /// Go on with this state when the task is woken.
+    Pending(State),
+    Done(Output),
+}
+
+impl<F, S, Req, Res, Saved, M> SlowPath<F, S, Req, Res, Saved, M>
+where
+    Req: Outgoing,
+    Res: Incoming,
+    F: Future<Output = Result<Res, S::Error>>,
+    S: Service<Req, Response = Res, Error: Into<BoxError>, Future = F> + Clone,
+    M: Deliver<Req, Res, Saved = Saved>,
+{
+    #[cold]
+    pub(super) fn without_manager(
+        service: &mut S,
+        request: Req,
+        settings: LocalArc<Settings>,
+        lookup: Lookup,
+        deadline: Option<Instant>,
+    ) -> Box<Self> {
+        let mut unsent = Unsent::new(take(service), request);
+        unsent.keep_permit_for(lookup.keep_permit_for, None);
+        Self::new(State::FindingManager { tenant: lookup.tenant, settings, unsent }, deadline, None)
+    }
+
+    #[cold]
+    pub(super) fn without_token(
+        service: &mut S,
+        request: Req,
+        attempt: Attempt,
+        deadline: Option<Instant>,
+    ) -> Box<Self> {
+        let tokens = attempt.tokens().clone();
+        let state = Self::await_token(attempt, Unsent::new(take(service), request));
+        Self::new(state, deadline, Some(tokens))
+    }
+
+    #[cold]
+    pub(super) fn refused(
+        refusal: Res,
+        verdict: Verdict,
+        attempt: Attempt,
+        saved: Option<(S, Saved)>,
+        deadline: Option<Instant>,
+    ) -> Box<Self> {
+        let tokens = attempt.tokens().clone();
+        Self::new(State::Refused { refusal, verdict, attempt, saved }, deadline, Some(tokens))
+    }
+
+    /// The service's permit, if it holds one, is given back.
+    #[cold]
+    pub(super) fn failed(service: &mut S, request: &Req, error: Error) -> Box<Self> {
+        drop(take(service));
+        Self::new(State::Failed(request.explain(error)), None, None)
+    }
+
+    fn new(
+        state: State<F, S, Req, Res, Saved>,
+        deadline: Option<Instant>,
+        tokens: Option<TokenManager>,
+    ) -> Box<Self> {
+        let deadline = deadline.map(|deadline| (deadline, timer(deadline, tokens)));
+        Box::new(Self { state: Some(state), deadline, overlap: None, mode: PhantomData })
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<M::Output, BoxError>> {
+        while let Some(state) = self.state.take() {
+            if let Some(refusal) = self.poll_overlap(cx) {
+                return Poll::Ready(Ok(M::deliver(refusal, None)));
+            }
+            match self.step(state, cx)? {
+                Step::Next(state) => self.state = Some(state),
+                Step::Pending(state) => {
+                    self.state = Some(state);
+                    return Poll::Pending;
+                }
+                Step::Done(output) => return Poll::Ready(Ok(output)),
+            }
+        }
+        Poll::Ready(Err("the response future was polled after a panic".into()))
+    }
+
+    fn step(
+        &mut self,
+        state: State<F, S, Req, Res, Saved>,
+        cx: &mut Context<'_>,
+    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+        match state {
+            State::FindingManager { mut tenant, settings, mut unsent } => {
+                self.check_deadline(cx)?;
+                let Poll::Ready(found) = tenant.poll_unpin(cx) else {
+                    unsent.poll_permit(cx);
+                    return Ok(Step::Pending(State::FindingManager { tenant, settings, unsent }));
+                };
+                let tenant = found.map_err(|error| unsent.request.explain(error))?;
+                let attempt = Attempt::new(settings, Some(tenant));
+                Ok(Step::Next(Self::await_token(attempt, unsent)))
+            }
+
+            State::AwaitingToken { mut wait, attempt, mut unsent } => {
+                self.check_deadline(cx)?;
+                let Poll::Ready(token) = wait.poll_unpin(cx) else {
+                    unsent.poll_permit(cx);
+                    return Ok(Step::Pending(State::AwaitingToken { wait, attempt, unsent }));
+                };
+                let token = Some(token.map_err(|error| unsent.request.explain(error))?);
+                Ok(Step::Next(State::AwaitingReadiness { token, attempt, unsent }))
+            }
+
+            State::AwaitingReadiness { token, attempt, mut unsent } => {
+                self.check_deadline(cx)?;
+                if unsent.service.poll_ready(cx).map_err(Into::into)?.is_pending() {
+                    // By the time that it is ready, this token may be due, refused or revoked.
+                    return Ok(Step::Pending(State::AwaitingReadiness {
+                        token: None,
+                        attempt,
+                        unsent,
+                    }));
+                }
+                match token.map(TokenGuard::from).or_else(|| attempt.tokens().token_now()) {
+                    Some(token) => Ok(Step::Next(self.send(attempt, unsent, &token)?)),
+                    None => Ok(Step::Next(Self::await_token(attempt, unsent))),
+                }
+            }
+
+            State::Sent { mut future, attempt, saved } => {
+                let Poll::Ready(result) = future.as_mut().poll(cx) else {
+                    return Ok(Step::Pending(State::Sent { future, attempt, saved }));
+                };
+                let response = result.map_err(Into::into)?;
+                self.overlap = None;
+                match attempt.judge(&response) {
+                    Verdict::NotRefused => Ok(Step::Done(M::deliver(response, Some(attempt)))),
+                    verdict => Ok(Step::Next(State::Refused {
+                        refusal: response,
+                        verdict,
+                        attempt,
+                        saved,
+                    })),
+                }
+            }
+
+            State::Refused { refusal, verdict, attempt, saved } => {
+                self.on_refusal(refusal, verdict, attempt, saved)
+            }
+
+            State::AwaitingReplacement { mut wait, refusal, attempt, saved } => {
+                self.check_deadline(cx)?;
+                match wait.poll_unpin(cx) {
+                    Poll::Pending => Ok(Step::Pending(State::AwaitingReplacement {
+                        wait,
+                        refusal,
+                        attempt,
+                        saved,
+                    })),
+                    // The server has handed the refused token back, and it would be refused again.
+                    Poll::Ready(Ok(token)) if token.generation == attempt.token => {
+                        Ok(Step::Done(M::deliver(refusal, None)))
+                    }
+                    Poll::Ready(token) => self.retry(refusal, attempt, saved, token.map(Some)),
+                }
+            }
+
+            State::Failed(error) => Err(error.into()),
+        }
+    }
+
+    /// The service must have been made ready.
+    fn await_token(attempt: Attempt, mut unsent: Unsent<S, Req>) -> State<F, S, Req, Res, Saved> {
+        let tokens = attempt.tokens();
+        unsent.keep_permit_for(tokens.time_to_keep_permit(), Some(tokens.clone()));
+        State::AwaitingToken { wait: wait_for_token(tokens, None), attempt, unsent }
+    }
+
+    /// The service must be ready.
+    fn send(
+        &self,
+        mut attempt: Attempt,
+        Unsent { mut request, mut service, .. }: Unsent<S, Req>,
+        token: &PreparedToken,
+    ) -> Result<State<F, S, Req, Res, Saved>, Error> {
+        if let Some((deadline, _)) = self.deadline {
+            request.set_timeout(deadline.saturating_duration_since(Instant::now()));
+        }
+        let saved = attempt.authorize::<M, _, _>(&service, &mut request, token)?;
+        Ok(State::Sent { future: Box::pin(service.call(request)), attempt, saved })
+    }
+
+    /// Decides whether the request is sent again, and tells the manager of a refused token.
+    fn on_refusal(
+        &mut self,
+        refusal: Res,
+        verdict: Verdict,
+        mut attempt: Attempt,
+        saved: Option<(S, Saved)>,
+    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+        match verdict {
+            Verdict::Refused => {
+                if !attempt.is_retry
+                    && attempt.note_refused(refusal.headers())
+                    && let Some(saved) = Self::prepared(saved)
+                {
+                    let wait = wait_for_token(attempt.tokens(), Some(attempt.token));
+                    return Ok(Step::Next(State::AwaitingReplacement {
+                        wait,
+                        refusal,
+                        attempt,
+                        saved,
+                    }));
+                }
+            }
+            Verdict::NeedsNewProof { may_be_refusal } => {
+                if let Some(saved) = Self::prepared(saved) {
+                    attempt.is_resend = true;
+                    return self.retry(refusal, attempt, saved, Ok(None));
+                }
+                // No second attempt will show whether it was only the proof that was wrong.
+                if may_be_refusal && !attempt.is_retry {
+                    attempt.note_refused(refusal.headers());
+                }
+            }
+            Verdict::NotRefused | Verdict::Unknown => {}
+        }
+        Ok(Step::Done(M::deliver(refusal, None)))
+    }
+
+    /// Returns what was saved of the request, if that can still be sent whole.
+    fn prepared(saved: Option<(S, Saved)>) -> Option<(S, Saved)> {
+        let (service, mut saved) = saved?;
+        M::prepare(&mut saved).then_some((service, saved))
+    }
+
+    /// Makes the next attempt's request from what was saved of the last.
+    fn retry(
+        &mut self,
+        refusal: Res,
+        attempt: Attempt,
+        (service, saved): (S, Saved),
+        token: Result<Option<Arc<PreparedToken>>, Error>,
+    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+        let overlap = M::overlap(&saved);
+        let Some(request) = M::restore(saved) else {
+            return Ok(Step::Done(M::deliver(refusal, None)));
+        };
+        let token = token.map_err(|error| request.explain(error))?;
+        // Unless it may be needed, the refusal is dropped here, since it may hold the only permit.
+        self.overlap = overlap.map(|overlap| {
+            let is_stuck = overlap.finds_stuck(attempt.tokens().has_tokio_timer()).boxed();
+            Overlap { is_stuck, refusal }
+        });
+        let unsent = Unsent::new(service, request);
+        Ok(Step::Next(State::AwaitingReadiness { token, attempt, unsent }))
+    }
+
+    /// Returns the first attempt's refusal, once it is clear that the second cannot be finished.
+    fn poll_overlap(&mut self, cx: &mut Context<'_>) -> Option<Res> {
+        let Poll::Ready(is_stuck) = self.overlap.as_mut()?.is_stuck.poll_unpin(cx) else {
+            return None;
+        };
+        let overlap = self.overlap.take()?;
+        is_stuck.then_some(overlap.refusal)
+    }
+
+    /// Fails once the caller's deadline has passed. The client below enforces it during an attempt.
+    fn check_deadline(&mut self, cx: &mut Context<'_>) -> Result<(), BoxError> {
+        let Some((deadline, timer)) = &mut self.deadline else { return Ok(()) };
+        if Instant::now() >= *deadline || timer.poll_unpin(cx).is_ready() {
+            let message =
+                "the request's own timeout ran out while it waited to be sent with a token";
+            return Err(Req::timed_out(Error::plain(ErrorKind::Timeout, message)));
+        }
+        Ok(())
+    }
+}
+
+impl<S: Clone, Req> Unsent<S, Req> {
+    fn new(service: S, request: Req) -> Self {
+        Self { request, service, permit_timer: None }
+    }
+
+    fn keep_permit_for(&mut self, time: Duration, tokens: Option<TokenManager>) {
+        if time.is_zero() {
+            self.give_permit_back();
+        } else {
+            self.permit_timer = Some(timer(Instant::now() + time, tokens));
+        }
+    }
+
+    fn poll_permit(&mut self, cx: &mut Context<'_>) {
+        if self.permit_timer.as_mut().is_some_and(|timer| timer.poll_unpin(cx).is_ready()) {
+            self.give_permit_back();
+        }
+    }
+
+    fn give_permit_back(&mut self) {
+        self.permit_timer = None;
+        drop(take(&mut self.service));
+    }
+}
+
+/// Takes the service with its readiness, which may hold a permit, and leaves a clone that has none.
+fn take<S: Clone>(service: &mut S) -> S {
+    let clone = service.clone();
+    mem::replace(service, clone)
+}
+
+fn wait_for_token(tokens: &TokenManager, refused: Option<Generation>) -> TokenWait {
+    let tokens = tokens.clone();
+    Box::pin(async move { tokens.wait_for_token(refused).await })
+}
+
+/// The manager, if it is known yet, can tell whether the caller's executor has tokio's timers.
+fn timer(until: Instant, tokens: Option<TokenManager>) -> Timer {
+    Box::pin(async move {
+        let has_tokio_timer = match tokens {
+            Some(tokens) => tokens.has_tokio_timer(),
+            None => Handle::try_current().is_ok(),
+        };
+        portable_sleep(has_tokio_timer, until.saturating_duration_since(Instant::now())).await;
+    })
+}
