@@ -13,6 +13,8 @@ use harness::{Case, Form};
 async fn cases() -> Vec<Case> {
     let mut cases = harness::our_cases();
     cases.retain(|case| case.swapped.is_none());
+    #[cfg(target_os = "linux")]
+    cases.extend(harness::floor::cases());
     #[cfg(feature = "dpop")]
     cases.extend(harness::dpop::cases());
     cases

@@ -5,6 +5,8 @@
 
 #[cfg(feature = "dpop")]
 pub mod dpop;
+#[cfg(target_os = "linux")]
+pub mod floor;
 #[cfg(feature = "pool")]
 mod pool;
 mod realistic;

@@ -1,7 +1,6 @@
 //! Prints the tables of docs/performance.md, and writes its chart to the path given, if any.
 
 mod chart;
-mod floor;
 #[path = "../../harness/mod.rs"]
 mod harness;
 mod peers;
@@ -103,7 +102,7 @@ fn main() {
         runtime.block_on(async { (harness::our_cases(), peers::cases().await) });
     let compared: Vec<_> = (0..2).chain(cases.len()..cases.len() + peers.len()).collect();
     cases.extend(peers);
-    cases.push(runtime.block_on(async { floor::case() }));
+    cases.extend(runtime.block_on(async { harness::floor::cases() }));
 
     #[cfg(feature = "count-allocations")]
     report_allocations(&cases);
