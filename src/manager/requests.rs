@@ -22,7 +22,7 @@ pub(crate) struct Replacement {
 
 impl TokenManager {
     /// The token, if a request need not wait for one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn token_now(&self) -> Option<TokenGuard> {
         let shared = &self.shared;
         shared.slot.read(&shared.clocks).or_else(|| self.token_from_state())

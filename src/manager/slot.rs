@@ -100,7 +100,7 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    #[inline]
+    #[inline(always)]
     pub(super) fn read(&self, clocks: &Clocks) -> Option<TokenGuard> {
         let cached = self.cached.load();
         let until = cached.as_ref()?.until;

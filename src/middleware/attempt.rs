@@ -25,15 +25,21 @@ pub struct Attempt {
     /// The manager, for a layer on a pool.
     tenant: Option<Tenant>,
     pub(super) token: Generation,
-    proof: Option<Box<SentProof>>,
-    /// Set for a client that may follow a redirect away from it.
-    sent_to: Option<Box<Origin<'static>>>,
+    /// Boxed, since most attempts have none, and a future is moved several times.
+    extras: Option<Box<Extras>>,
     /// An earlier attempt was refused.
     pub(super) is_retry: bool,
     /// An earlier attempt needed a new proof.
     pub(super) is_resend: bool,
     /// The earlier refusal drew on the renewal budget, and gets that back if this one is accepted.
     is_refundable: bool,
+}
+
+/// What is needed to judge the responses to some requests.
+struct Extras {
+    proof: Option<SentProof>,
+    /// The request's origin, if the client may follow a redirect away from it.
+    sent_to: Option<Origin<'static>>,
 }
 
 impl Attempt {
@@ -44,8 +50,7 @@ impl Attempt {
             settings,
             tenant,
             token: 0,
-            proof: None,
-            sent_to: None,
+            extras: None,
             is_retry: false,
             is_resend: false,
             is_refundable: false,
@@ -61,30 +66,48 @@ impl Attempt {
     }
 
     /// Puts the token on the request. Returns what another attempt would need, if there can be one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn authorize<M: Replay<Req>, S: Clone, Req: Outgoing>(
         &mut self,
         service: &S,
         request: &mut Req,
         token: &PreparedToken,
     ) -> Result<Option<(S, M::Saved)>, Error> {
+        let needs_proof = SentProof::is_needed_for(&token.value);
         // A call gets one more attempt for a refused token, and one for a new proof.
-        let may_be_followed =
-            !self.is_retry || (!self.is_resend && SentProof::is_needed_for(&token.value));
+        let may_be_followed = !self.is_retry || (needs_proof && !self.is_resend);
         let saved =
             if may_be_followed { M::save(request, self.settings.replay_limit) } else { None };
         self.token = token.generation;
-        self.sent_to = request.redirectable_origin();
-        self.proof = SentProof::attach(request, &token.value)?;
+        if needs_proof || Req::FOLLOWS_REDIRECTS || self.extras.is_some() {
+            self.set_extras(request, token)?;
+        }
         request.insert_header(AUTHORIZATION, token.header())?;
         Ok(saved.map(|saved| (service.clone(), saved)))
     }
 
+    fn set_extras<Req: Outgoing>(
+        &mut self,
+        request: &mut Req,
+        token: &PreparedToken,
+    ) -> Result<(), Error> {
+        let proof = SentProof::attach(request, &token.value)?;
+        let sent_to = request.origin().filter(|_| Req::FOLLOWS_REDIRECTS).map(Origin::into_owned);
+        self.extras = Some(Box::new(Extras { proof, sent_to }));
+        Ok(())
+    }
+
     #[inline]
+    fn proof(&self) -> Option<&SentProof> {
+        self.extras.as_ref()?.proof.as_ref()
+    }
+
+    #[inline(always)]
     pub(super) fn judge(&self, response: &impl Incoming) -> Verdict {
         // A server that was reached by a redirect has not judged our token.
         if let Some(answered_by) = response.final_origin()
-            && self.sent_to.as_deref().is_some_and(|sent_to| *sent_to != answered_by)
+            && let Some(sent_to) = self.extras.as_ref().and_then(|extras| extras.sent_to.as_ref())
+            && *sent_to != answered_by
         {
             self.settings.warn_of_redirect(&answered_by);
             return Verdict::Unknown;
@@ -92,9 +115,9 @@ impl Attempt {
         self.judge_parts(response.status(), response.headers())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn judge_parts(&self, status: StatusCode, headers: &HeaderMap) -> Verdict {
-        if let Some(proof) = &self.proof
+        if let Some(proof) = self.proof()
             && let Some(verdict) = proof.judge(status, headers, self.is_resend)
         {
             return verdict;
@@ -109,7 +132,7 @@ impl Attempt {
     /// Tells the manager of the refusal. Returns whether another token is to come.
     pub(super) fn note_refused(&mut self, headers: &HeaderMap) -> bool {
         self.is_retry = true;
-        if self.proof.is_none() && demands_dpop(headers) {
+        if self.proof().is_none() && demands_dpop(headers) {
             self.settings.warn_of_dpop();
         }
         let Some(replacement) = self.tokens().note_refused(self.token) else { return false };

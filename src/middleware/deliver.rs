@@ -15,7 +15,8 @@ pub trait Deliver<Req, Res>: Replay<Req> {
     type Output;
 
     /// There is an attempt if the request had a token and the response's head does not refuse it.
-    fn deliver(response: Res, attempt: Option<Attempt>) -> Self::Output;
+    /// A response whose body can still refuse the token takes the attempt along.
+    fn deliver(response: Res, attempt: &mut Option<Attempt>) -> Self::Output;
 }
 
 /// The usual case: the head of the response is the whole verdict on the token.
@@ -24,8 +25,8 @@ macro_rules! deliver_as_is {
         impl<$($generics)*> $crate::middleware::deliver::Deliver<$request, $response> for $mode {
             type Output = $response;
 
-            #[inline]
-            fn deliver(response: $response, attempt: Option<$crate::middleware::attempt::Attempt>) -> $response {
+            #[inline(always)]
+            fn deliver(response: $response, attempt: &mut Option<$crate::middleware::attempt::Attempt>) -> $response {
                 if let Some(attempt) = attempt {
                     attempt.note_not_refused(Incoming::status(&response), Incoming::headers(&response));
                 }

@@ -1,7 +1,7 @@
 //! The usual call: a token is at hand, and the response does not refuse it. It allocates nothing.
 
 use std::{
-    fmt, mem,
+    fmt,
     pin::Pin,
     task::{Context, Poll, ready},
 };
@@ -39,17 +39,20 @@ pin_project! {
 
 #[expect(missing_debug_implementations, reason = "it cannot be named outside")]
 pub enum Call<F, S, Req, Res, Saved, M> {
-    /// The request was sent at once, with a token.
+    /// The request was sent at once.
     Usual {
-        attempt: Attempt,
+        /// `None` for a request that is not to have a token.
+        attempt: Option<Attempt>,
         /// What a second attempt would need.
         saved: Option<(S, Saved)>,
         deadline: Option<Instant>,
     },
-    /// The request is not to have a token, or the call has ended.
-    Untracked,
     /// The request must wait, was refused, or cannot be sent.
     Slow(Box<SlowPath<F, S, Req, Res, Saved, M>>),
+}
+
+impl<F, S, Req, Res, Saved, M> Call<F, S, Req, Res, Saved, M> {
+    const UNTRACKED: Self = Self::Usual { attempt: None, saved: None, deadline: None };
 }
 
 pub(super) type FutureOf<S, Req, M> = ResponseFuture<
@@ -73,7 +76,7 @@ where
     M: Deliver<Req, Res, Saved = Saved>,
 {
     /// `service` must be ready. `extensions` stand in for those of the request.
-    #[inline]
+    #[inline(always)]
     pub(super) fn start(
         service: &mut S,
         mut request: Req,
@@ -85,7 +88,7 @@ where
             if headers.has_authorization { Ok(false) } else { settings.admits(&request) };
         match gets_token {
             Ok(true) => {}
-            Ok(false) => return Self { sent: Some(service.call(request)), call: Call::Untracked },
+            Ok(false) => return Self { sent: Some(service.call(request)), call: Call::UNTRACKED },
             Err(error) => return Self::slow(SlowPath::failed(service, &request, error)),
         }
         let deadline = request.timeout(headers).and_then(|time| Instant::now().checked_add(time));
@@ -113,7 +116,10 @@ where
             Err(error) => return Self::slow(SlowPath::failed(service, &request, error)),
         };
         drop(token);
-        Self { sent: Some(service.call(request)), call: Call::Usual { attempt, saved, deadline } }
+        Self {
+            sent: Some(service.call(request)),
+            call: Call::Usual { attempt: Some(attempt), saved, deadline },
+        }
     }
 
     fn slow(path: Box<SlowPath<F, S, Req, Res, Saved, M>>) -> Self {
@@ -134,27 +140,27 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        if let Some(sent) = this.sent.as_mut().as_pin_mut() {
+        if let Call::Usual { attempt, saved, deadline } = this.call
+            && let Some(sent) = this.sent.as_mut().as_pin_mut()
+        {
             let result = ready!(sent.poll(cx));
             // The inner future may hold a permit that a second attempt needs.
             this.sent.set(None);
-            let call = mem::replace(this.call, Call::Untracked);
             let response = result.map_err(Into::into)?;
-            let Call::Usual { attempt, saved, deadline } = call else {
-                return Poll::Ready(Ok(M::deliver(response, None)));
+            let verdict = attempt.as_ref().map_or(Verdict::NotRefused, |it| it.judge(&response));
+            let Some(refused) = attempt.take_if(|_| verdict != Verdict::NotRefused) else {
+                *saved = None;
+                return Poll::Ready(Ok(M::deliver(response, attempt)));
             };
-            let verdict = attempt.judge(&response);
-            if verdict == Verdict::NotRefused {
-                return Poll::Ready(Ok(M::deliver(response, Some(attempt))));
-            }
-            *this.call = Call::Slow(SlowPath::refused(response, verdict, attempt, saved, deadline));
+            let path = SlowPath::refused(response, verdict, refused, saved.take(), *deadline);
+            *this.call = Call::Slow(path);
         }
 
         let Call::Slow(path) = this.call else {
             return Poll::Ready(Err("the response future was polled after its end".into()));
         };
         let result = ready!(path.poll(cx));
-        *this.call = Call::Untracked;
+        *this.call = Call::UNTRACKED;
         Poll::Ready(result)
     }
 }

@@ -24,8 +24,11 @@ impl NotableHeaders {
     pub(super) fn of(headers: &HeaderMap) -> Self {
         let mut found = Self::default();
         for name in headers.keys() {
-            found.has_authorization |= name == AUTHORIZATION;
-            found.has_grpc_timeout |= name == GRPC_TIMEOUT;
+            if name == AUTHORIZATION {
+                found.has_authorization = true;
+            } else if name == GRPC_TIMEOUT {
+                found.has_grpc_timeout = true;
+            }
         }
         found
     }
@@ -36,11 +39,15 @@ impl NotableHeaders {
     note = "it takes `http::Request`, and `reqwest::Request` with the tower-oauth feature `reqwest`"
 )]
 pub trait Outgoing {
+    /// Whether the client may follow a redirect below the layer, and says where it ended.
+    const FOLLOWS_REDIRECTS: bool = false;
+
     /// `None` if the URI is only a path.
     fn origin(&self) -> Option<Origin<'_>>;
     /// The scheme and the authority as they are written, or empty.
     fn destination(&self) -> [&str; 2];
-    fn is_https(&self) -> bool;
+    /// Whether the URI is `https` or only a path, and so passes the rule against cleartext.
+    fn is_https_or_path(&self) -> bool;
     fn method_and_path(&self) -> (&Method, &str);
     fn headers(&self) -> &HeaderMap;
     fn headers_mut(&mut self) -> &mut HeaderMap;
@@ -59,11 +66,6 @@ pub trait Outgoing {
             Ok(_) => Ok(()),
             Err(_) => Err(Error::config("the request has too many headers to take one more")),
         }
-    }
-
-    /// The origin, if the client may follow a redirect away from it and will say so.
-    fn redirectable_origin(&self) -> Option<Box<Origin<'static>>> {
-        None
     }
 
     /// Puts a token failure into the form that this request's caller can read.

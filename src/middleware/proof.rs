@@ -23,19 +23,11 @@ impl SentProof {
     }
 
     /// Adds a proof to the request, if the token is bound to a key.
-    #[inline]
     pub(super) fn attach(
         request: &mut impl Outgoing,
         token: &Token,
-    ) -> Result<Option<Box<Self>>, Error> {
-        match token.dpop() {
-            Some(binding) => Self::sign(request, binding.clone()).map(Some),
-            None => Ok(None),
-        }
-    }
-
-    #[inline(never)]
-    fn sign(request: &mut impl Outgoing, binding: DpopBinding) -> Result<Box<Self>, Error> {
+    ) -> Result<Option<Self>, Error> {
+        let Some(binding) = token.dpop().cloned() else { return Ok(None) };
         let origin = request
             .origin()
             .ok_or_else(|| request.explain(DpopBinding::lacks_origin()))?
@@ -43,7 +35,7 @@ impl SentProof {
         let (method, path) = request.method_and_path();
         let proof = binding.prove(method, &origin, path)?;
         request.insert_header(dpop::HEADER.clone(), proof.header)?;
-        Ok(Box::new(Self { binding, origin, used: proof.lessons }))
+        Ok(Some(Self { binding, origin, used: proof.lessons }))
     }
 
     /// Learns from the response. Returns a verdict if that is about the proof, and not the token.

@@ -113,7 +113,7 @@ impl Settings {
     /// Whether the token may go where the request goes. An error if it must not be sent at all.
     #[inline]
     pub(super) fn admits(&self, request: &impl Outgoing) -> Result<bool, Error> {
-        if (self.origins.is_empty() && request.is_https())
+        if (self.origins.is_empty() && request.is_https_or_path())
             || self.usual_destination.get().is_some_and(|usual| *usual == request.destination())
         {
             return Ok(true);
@@ -146,7 +146,7 @@ impl Settings {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_refusal(&self, status: StatusCode, headers: &HeaderMap) -> bool {
         match &self.refusal_test {
             Some(test) => test(status, headers),

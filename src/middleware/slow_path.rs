@@ -157,7 +157,7 @@ where
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<M::Output, BoxError>> {
         while let Some(state) = self.state.take() {
             if let Some(refusal) = self.poll_overlap(cx) {
-                return Poll::Ready(Ok(M::deliver(refusal, None)));
+                return Poll::Ready(Ok(M::deliver(refusal, &mut None)));
             }
             match self.step(state, cx)? {
                 Step::Next(state) => self.state = Some(state),
@@ -221,7 +221,7 @@ where
                 let response = result.map_err(Into::into)?;
                 self.overlap = None;
                 match attempt.judge(&response) {
-                    Verdict::NotRefused => Ok(Step::Done(M::deliver(response, Some(attempt)))),
+                    Verdict::NotRefused => Ok(Step::Done(M::deliver(response, &mut Some(attempt)))),
                     verdict => Ok(Step::Next(State::Refused {
                         refusal: response,
                         verdict,
@@ -246,7 +246,7 @@ where
                     })),
                     // The server has handed the refused token back, and it would be refused again.
                     Poll::Ready(Ok(token)) if token.generation == attempt.token => {
-                        Ok(Step::Done(M::deliver(refusal, None)))
+                        Ok(Step::Done(M::deliver(refusal, &mut None)))
                     }
                     Poll::Ready(token) => self.retry(refusal, attempt, saved, token.map(Some)),
                 }
@@ -312,7 +312,7 @@ where
             }
             Verdict::NotRefused | Verdict::Unknown => {}
         }
-        Ok(Step::Done(M::deliver(refusal, None)))
+        Ok(Step::Done(M::deliver(refusal, &mut None)))
     }
 
     /// Returns what was saved of the request, if that can still be sent whole.
@@ -331,7 +331,7 @@ where
     ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
         let overlap = M::overlap(&saved);
         let Some(request) = M::restore(saved) else {
-            return Ok(Step::Done(M::deliver(refusal, None)));
+            return Ok(Step::Done(M::deliver(refusal, &mut None)));
         };
         let token = token.map_err(|error| request.explain(error))?;
         // Unless it may be needed, the refusal is dropped here, since it may hold the only permit.

@@ -12,7 +12,7 @@ impl SentProof {
         false
     }
 
-    pub(super) fn attach(_: &mut impl Outgoing, _: &Token) -> Result<Option<Box<Self>>, Error> {
+    pub(super) fn attach(_: &mut impl Outgoing, _: &Token) -> Result<Option<Self>, Error> {
         Ok(None)
     }
 

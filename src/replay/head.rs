@@ -35,11 +35,13 @@ struct Copied {
 }
 
 impl Head {
-    #[inline]
+    #[inline(always)]
     pub(super) fn copy<B>(request: &Request<B>) -> Self {
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
         let (mut copied, uri) = (spare.unwrap_or_default(), request.uri());
-        copied.method = request.method().clone();
+        if copied.method != request.method() {
+            copied.method = request.method().clone();
+        }
         copied.version = request.version();
         copied.scheme = uri.scheme().cloned();
         if !request.extensions().is_empty() {
@@ -52,14 +54,18 @@ impl Head {
     pub(super) fn restore<B>(mut self, body: B) -> Option<Request<B>> {
         let copied = self.0.as_mut()?;
         let mut fields = copied.fields.iter();
-        let mut uri_part = || fields.next().map(|(part, _)| part).filter(|part| !part.is_empty());
+        let (authority, path, _) = fields.next()?;
         let mut uri = Parts::default();
         uri.scheme = copied.scheme.take();
-        uri.authority = uri_part().map(TryInto::try_into).transpose().ok()?;
-        uri.path_and_query = uri_part().map(TryInto::try_into).transpose().ok()?;
+        if !authority.is_empty() {
+            uri.authority = Some(authority.try_into().ok()?);
+        }
+        if !path.is_empty() {
+            uri.path_and_query = Some(path.try_into().ok()?);
+        }
 
         let mut request = Request::new(body);
-        while let Some(((name, _), (value, sensitive))) = fields.next().zip(fields.next()) {
+        for (name, value, sensitive) in fields {
             let mut value = HeaderValue::from_bytes(value).ok()?;
             value.set_sensitive(sensitive);
             request.headers_mut().try_append(HeaderName::from_lowercase(name).ok()?, value).ok()?;
@@ -94,7 +100,8 @@ impl fmt::Debug for Head {
     }
 }
 
-/// Byte strings, each after a word that holds its length and one flag.
+/// Pairs of byte strings. Before each pair stand two words: the first length, and the second length
+/// with a flag in its lowest bit.
 struct Fields {
     buffer: Box<[u8]>,
     used: usize,
@@ -128,36 +135,42 @@ impl Fields {
         self.buffer[..self.used].fill(0);
     }
 
-    fn iter(&self) -> impl Iterator<Item = (&[u8], bool)> {
-        let mut rest = &self.buffer[..self.used];
+    fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8], bool)> {
+        let mut unread = &self.buffer[..self.used];
         std::iter::from_fn(move || {
-            let (word, after_word) = rest.split_first_chunk()?;
-            let word = usize::from_ne_bytes(*word);
-            let bytes;
-            (bytes, rest) = after_word.split_at_checked(word >> 1)?;
-            Some((bytes, word & 1 == 1))
+            let (first_word, rest) = unread.split_first_chunk()?;
+            let (second_word, rest) = rest.split_first_chunk()?;
+            let second_word = usize::from_ne_bytes(*second_word);
+            let (first, rest) = rest.split_at_checked(usize::from_ne_bytes(*first_word))?;
+            let (second, rest) = rest.split_at_checked(second_word >> 1)?;
+            unread = rest;
+            Some((first, second, second_word & 1 == 1))
         })
     }
+}
+
+/// Writes one pair, and returns the space that is left.
+#[inline]
+fn put<'a>(free: &'a mut [u8], first: &[u8], second: &[u8], flag: bool) -> Option<&'a mut [u8]> {
+    const WORD: usize = size_of::<usize>();
+    let (room, free) = free.split_at_mut_checked(2 * WORD + first.len() + second.len())?;
+    let (words, strings) = room.split_at_mut(2 * WORD);
+    words[..WORD].copy_from_slice(&first.len().to_ne_bytes());
+    words[WORD..].copy_from_slice(&(second.len() << 1 | usize::from(flag)).to_ne_bytes());
+    strings[..first.len()].copy_from_slice(first);
+    strings[first.len()..].copy_from_slice(second);
+    Some(free)
 }
 
 /// Returns how many bytes are left free, or `None` if there are too few.
 #[inline]
 fn try_write<B>(mut free: &mut [u8], request: &Request<B>) -> Option<usize> {
-    #[inline]
-    fn put<'a>(free: &'a mut [u8], bytes: &[u8], flag: bool) -> Option<&'a mut [u8]> {
-        let (word, free) = free.split_first_chunk_mut()?;
-        let (room, free) = free.split_at_mut_checked(bytes.len())?;
-        *word = (bytes.len() << 1 | usize::from(flag)).to_ne_bytes();
-        room.copy_from_slice(bytes);
-        Some(free)
-    }
-
     let uri = request.uri();
-    free = put(free, uri.authority().map_or("", Authority::as_str).as_bytes(), false)?;
-    free = put(free, uri.path_and_query().map_or("", PathAndQuery::as_str).as_bytes(), false)?;
+    let authority = uri.authority().map_or("", Authority::as_str);
+    let path = uri.path_and_query().map_or("", PathAndQuery::as_str);
+    free = put(free, authority.as_bytes(), path.as_bytes(), false)?;
     for (name, value) in request.headers() {
-        free = put(free, name.as_str().as_bytes(), false)?;
-        free = put(free, value.as_bytes(), value.is_sensitive())?;
+        free = put(free, name.as_str().as_bytes(), value.as_bytes(), value.is_sensitive())?;
     }
     Some(free.len())
 }

@@ -47,7 +47,7 @@ pub trait Replay<Req> {
 impl<B: ReplayBody> Replay<Request<B>> for Auto {
     type Saved = (Head, B::Saved);
 
-    #[inline]
+    #[inline(always)]
     fn save(request: &mut Request<B>, limit: usize) -> Option<Self::Saved> {
         Some((Head::copy(request), request.body_mut().save(limit)))
     }

@@ -98,7 +98,7 @@ impl Clocks {
     }
 
     /// Several times cheaper than [`now`](Self::now), and up to one kernel tick behind it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn coarse_now(&self) -> Moment {
         match &self.0 {
             None => system::coarse_now(),
@@ -117,7 +117,7 @@ mod system {
         read(ClockId::Monotonic, ClockId::Realtime)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn coarse_now() -> Moment {
         read(ClockId::MonotonicCoarse, ClockId::RealtimeCoarse)
     }

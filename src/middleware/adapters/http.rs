@@ -41,8 +41,8 @@ impl<B> Outgoing for Request<B> {
     }
 
     #[inline]
-    fn is_https(&self) -> bool {
-        self.uri().scheme_str() == Some("https")
+    fn is_https_or_path(&self) -> bool {
+        self.uri().scheme_str() == Some("https") || self.uri().authority().is_none()
     }
 
     fn method_and_path(&self) -> (&Method, &str) {

@@ -46,6 +46,8 @@ fn origin_of(url: &Url) -> Option<Origin<'_>> {
 }
 
 impl Outgoing for Request {
+    const FOLLOWS_REDIRECTS: bool = true;
+
     fn origin(&self) -> Option<Origin<'_>> {
         origin_of(self.url())
     }
@@ -54,7 +56,7 @@ impl Outgoing for Request {
         [self.url().scheme(), self.url().authority()]
     }
 
-    fn is_https(&self) -> bool {
+    fn is_https_or_path(&self) -> bool {
         self.url().scheme() == "https"
     }
 
@@ -90,10 +92,6 @@ impl Outgoing for Request {
             Some(Err(timeout)) => timeout.into(),
             _ => error.into(),
         }
-    }
-
-    fn redirectable_origin(&self) -> Option<Box<Origin<'static>>> {
-        self.origin().map(|origin| Box::new(origin.into_owned()))
     }
 }
 

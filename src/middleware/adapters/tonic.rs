@@ -33,7 +33,8 @@ pin_project! {
 impl<R> Deliver<Request<tonic::body::Body>, Response<R>> for Auto {
     type Output = Response<GrpcBody<R>>;
 
-    fn deliver(response: Response<R>, mut attempt: Option<Attempt>) -> Self::Output {
+    fn deliver(response: Response<R>, attempt: &mut Option<Attempt>) -> Self::Output {
+        let mut attempt = attempt.take();
         let (status, headers) = (response.status(), response.headers());
         let has_no_trailers = status != StatusCode::OK || grpc_status(headers).is_some();
         if let Some(attempt) = attempt.take_if(|_| has_no_trailers) {
