@@ -25,7 +25,7 @@ macro_rules! deliver_as_is {
         impl<$($generics)*> $crate::middleware::deliver::Deliver<$request, $response> for $mode {
             type Output = $response;
 
-            #[inline(always)]
+            #[inline]
             fn deliver(response: $response, attempt: &mut Option<$crate::middleware::attempt::Attempt>) -> $response {
                 if let Some(attempt) = attempt {
                     attempt.note_not_refused(Incoming::status(&response), Incoming::headers(&response));

@@ -76,7 +76,7 @@ where
     M: Deliver<Req, Res, Saved = Saved>,
 {
     /// `service` must be ready. `extensions` stand in for those of the request.
-    #[inline(always)]
+    #[inline]
     pub(super) fn start(
         service: &mut S,
         mut request: Req,
