@@ -48,6 +48,8 @@ async fn forward(
         eprintln!("{error}");
         match Error::find_in(&*error).map(Error::kind) {
             Some(ErrorKind::Rejected) => StatusCode::UNAUTHORIZED,
+            // The token is empty or far too long.
+            Some(ErrorKind::Config) => StatusCode::BAD_REQUEST,
             _ => StatusCode::BAD_GATEWAY,
         }
     })

@@ -1,5 +1,7 @@
 //! Making a server's words safe to log.
 
+use std::collections::HashSet;
+
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use secrecy::zeroize::Zeroizing;
 
@@ -61,9 +63,13 @@ impl Mask {
         let mut hidden = vec![false; chars.len()];
         for secret in &self.spellings {
             let run = RUN.min(secret.len());
-            let runs: std::collections::HashSet<_> = secret.windows(run).collect();
+            // The set is made of the text, which is short, and not of the secret, which may be long.
+            let mut absent: HashSet<_> = chars.windows(run).collect();
+            for window in secret.windows(run) {
+                absent.remove(window);
+            }
             for (start, window) in chars.windows(run).enumerate() {
-                if runs.contains(window) {
+                if !absent.contains(window) {
                     hidden[start..start + run].fill(true);
                 }
             }

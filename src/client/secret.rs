@@ -16,7 +16,8 @@ use crate::{
     text,
 };
 
-const LONGEST_FILE: usize = 64 * 1024;
+/// Far above any real secret or token. A gateway's callers choose theirs, and must not fill its memory.
+const LONGEST_SECRET: usize = 64 * 1024;
 
 type Callback = dyn Fn() -> BoxFuture<'static, Result<String, BoxError>> + Send + Sync;
 
@@ -68,9 +69,9 @@ async fn read_file(path: &Path) -> Result<String, BoxError> {
     let path = path.to_owned();
     let read = move || {
         let mut bytes = Zeroizing::new(Vec::new());
-        File::open(path)?.take(LONGEST_FILE as u64 + 1).read_to_end(&mut bytes)?;
-        if bytes.len() > LONGEST_FILE {
-            return Err(format!("the file is longer than {LONGEST_FILE} bytes").into());
+        File::open(path)?.take(LONGEST_SECRET as u64 + 1).read_to_end(&mut bytes)?;
+        if bytes.len() > LONGEST_SECRET {
+            return Err(format!("the file is longer than {LONGEST_SECRET} bytes").into());
         }
         Ok(text::decode(&bytes).into_owned())
     };
@@ -83,6 +84,9 @@ pub(super) fn configured<'a>(what: &str, text: &'a str) -> Result<&'a str, Error
 }
 
 fn clean(text: &str) -> Result<&str, &'static str> {
+    if text.len() > LONGEST_SECRET {
+        return Err("is longer than 64 KiB");
+    }
     if text.contains(['\0', char::REPLACEMENT_CHARACTER]) {
         return Err("is not UTF-8 text, nor UTF-16 with a byte-order mark");
     }
