@@ -42,6 +42,14 @@ impl<'a> Origin<'a> {
         }
     }
 
+    /// The host, and the port unless it is the default one.
+    pub(crate) fn authority(&self) -> String {
+        match self.port {
+            Some(port) => format!("{}:{port}", self.host),
+            None => self.host.to_string(),
+        }
+    }
+
     pub(crate) fn is_loopback(&self) -> bool {
         let address = self.host.trim_matches(['[', ']']).parse::<IpAddr>();
         address.is_ok_and(|address| address.to_canonical().is_loopback())

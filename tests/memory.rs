@@ -106,8 +106,9 @@ async fn dropped_layers_leave_nothing_behind() {
             (state.token_requests, state.access_tokens, state.refresh_tokens) = Default::default();
         }
         let settled = async {
+            // The server's task for a connection ends when the client closes it for being idle.
             while tasks() > idle_tasks {
-                tokio::task::yield_now().await;
+                tokio::time::sleep(std::time::Duration::from_millis(10)).await;
             }
         };
         tokio::time::timeout(std::time::Duration::from_secs(30), settled)

@@ -7,11 +7,11 @@ use secrecy::ExposeSecret;
 use super::{
     auth::{Assertion, AuthMethod},
     config::{Config, Server},
-    connection::HttpRequest,
     endpoint::{Endpoint, Endpoints},
     grant::{Form, Request},
     reply::{Fields, Reply},
     request::Draft,
+    transport::HttpRequest,
 };
 use crate::{
     error::Error,
@@ -60,7 +60,8 @@ impl Config {
             Request { draft, scope, audience: &endpoint.audience, params: &self.params };
         match basis {
             Basis::Grant(grant) => grant.fill(&mut request).await?,
-            Basis::RefreshToken(refresh_token, _) => {
+            Basis::RefreshToken(refresh_token, grant) => {
+                request.draft.is_sent_once = grant.is_none();
                 request.draft.field("grant_type", "refresh_token");
                 request.draft.secret_field("refresh_token", refresh_token);
             }

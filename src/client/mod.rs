@@ -3,23 +3,16 @@
 mod auth;
 mod builder;
 mod config;
-mod connection;
 mod discovery;
 mod endpoint;
 mod exchange;
 pub mod grant;
 mod hints;
-#[cfg(feature = "rustls-no-provider")]
-mod https;
 mod oauth_client;
 #[cfg(feature = "dpop")]
 mod proving;
-#[cfg(feature = "rustls-no-provider")]
-mod proxy;
 mod reply;
 mod request;
-#[cfg(feature = "reqwest")]
-mod reqwest;
 mod scope;
 mod secret;
 mod transport;

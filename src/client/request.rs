@@ -8,7 +8,7 @@ use http_body_util::Full;
 use secrecy::zeroize::Zeroizing;
 use serde_json::{Map, Value};
 
-use super::endpoint::Endpoint;
+use super::{endpoint::Endpoint, transport::SendOnce};
 use crate::mask::Mask;
 
 #[derive(Clone, Copy)]
@@ -30,6 +30,8 @@ pub(super) struct Draft {
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
     pub(super) encoding: Encoding,
+    /// It holds something that works once and cannot be replaced, so it must not be repeated.
+    pub(super) is_sent_once: bool,
     /// The token that it gets is to end by then, whatever the reply says.
     pub(super) token_ends_by: Option<SystemTime>,
 }
@@ -52,6 +54,7 @@ impl Draft {
             now,
             has_space_in_secret: false,
             encoding: Encoding::Form,
+            is_sent_once: false,
             token_ends_by: None,
         }
     }
@@ -92,6 +95,9 @@ impl Draft {
         };
         let mut request = self.get(endpoint);
         *request.method_mut() = Method::POST;
+        if self.is_sent_once {
+            request.extensions_mut().insert(SendOnce);
+        }
         let headers = request.headers_mut();
         headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static(content_type));
         headers.insert(header::CONTENT_LENGTH, body.len().into());

@@ -10,6 +10,7 @@ mod back_pressure;
 mod blocking;
 mod bodies;
 mod composition;
+mod connections;
 mod credentials;
 mod discovery;
 #[cfg(feature = "dpop")]

@@ -1,20 +1,27 @@
 //! Sending one request to the authorization server, and collecting a bounded reply.
+//!
+//! A transport is the user's HTTP client, or the built-in one, which starts in `connection.rs`.
 
-use std::{pin::pin, time::SystemTime};
+mod connection;
+#[cfg(feature = "rustls-no-provider")]
+mod https;
+mod idle;
+#[cfg(feature = "rustls-no-provider")]
+mod proxy;
+#[cfg(feature = "reqwest")]
+mod reqwest;
 
-use bytes::{Buf, BufMut};
-use http::{HeaderValue, Response, header};
+use std::{pin::pin, sync::Arc, time::SystemTime};
+
+use bytes::{Buf, BufMut, Bytes};
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Request, Response, header};
 use http_body::Body;
-use http_body_util::BodyExt;
-use hyper_util::client::legacy::connect::HttpConnector;
+use http_body_util::{BodyExt, Full};
 use secrecy::zeroize::Zeroizing;
-use tower::{BoxError, Service, ServiceBuilder, ServiceExt, service_fn, util::BoxCloneSyncService};
-use tower_http::set_header::SetRequestHeaderLayer;
+use tower::{BoxError, Service, ServiceExt};
 
-use super::{
-    connection::{HttpRequest, send_over},
-    reply::Reply,
-};
+use super::reply::Reply;
 use crate::{
     error::{Error, ErrorKind, describe_chain},
     mask::Mask,
@@ -22,9 +29,18 @@ use crate::{
 
 const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));
 
-/// Any HTTP client, as a service from a request and the limit on its reply.
+pub(super) type HttpRequest = Request<Full<Bytes>>;
+
+/// As an extension, marks a request that spends something irreplaceable, and must not be repeated.
 #[derive(Clone)]
-pub(super) struct Transport(BoxCloneSyncService<(HttpRequest, usize), Reply, BoxError>);
+pub(super) struct SendOnce;
+
+type Exchange =
+    dyn Fn(HttpRequest, usize) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
+
+/// Any HTTP client, as a function of a request and the limit on its reply.
+#[derive(Clone)]
+pub(super) struct Transport(Arc<Exchange>);
 
 impl Transport {
     pub(super) fn new<S, B>(client: S) -> Self
@@ -34,44 +50,31 @@ impl Transport {
         S::Future: Send,
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        let by_default = |name, value| {
-            SetRequestHeaderLayer::if_not_present(name, HeaderValue::from_static(value))
-        };
-        let client = ServiceBuilder::new()
-            .layer(by_default(header::ACCEPT, "application/json"))
-            .layer(by_default(header::USER_AGENT, USER_AGENT))
-            .service(client);
-        Self(BoxCloneSyncService::new(service_fn(move |(request, limit)| {
+        Self(Arc::new(move |request, limit| {
             let response = client.clone().oneshot(request);
-            async move {
+            Box::pin(async move {
                 let response = response.await.map_err(Into::into)?;
                 collect(response, limit).await
-            }
-        })))
+            })
+        }))
     }
 
     pub(super) fn built_in() -> Self {
-        Self::new(service_fn(|request: HttpRequest| async move {
-            #[cfg(feature = "rustls-no-provider")]
-            if request.uri().scheme_str() == Some("https") {
-                return super::https::send(request).await;
-            }
-            send_over(HttpConnector::new(), request).await
-        }))
+        Self(Arc::new(|request, limit| Box::pin(connection::send(request, limit))))
     }
 
     pub(super) async fn send(
         &self,
-        request: HttpRequest,
+        mut request: HttpRequest,
         limit: usize,
         mask: &Mask,
     ) -> Result<Reply, Error> {
-        let mut client = self.0.clone();
-        let exchange = async {
-            std::future::poll_fn(|cx| client.poll_ready(cx)).await?;
-            client.call((request, limit)).await
-        };
-        exchange.await.map_err(|cause| {
+        for (name, value) in
+            [(header::ACCEPT, "application/json"), (header::USER_AGENT, USER_AGENT)]
+        {
+            request.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+        }
+        self.0(request, limit).await.map_err(|cause| {
             let described = describe_chain(&*cause);
             let masked = mask.apply(&described);
             let error = Error::plain(ErrorKind::Unavailable, format!("no reply: {masked}"));

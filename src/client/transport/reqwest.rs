@@ -4,7 +4,8 @@ use http::Response;
 use reqwest::{Body, Client, Request};
 use tower::{BoxError, service_fn};
 
-use super::{builder::OAuthClientBuilder, connection::HttpRequest};
+use super::HttpRequest;
+use crate::client::OAuthClientBuilder;
 
 impl OAuthClientBuilder {
     /// Sends requests to the server through a reqwest client of yours, and so with its TLS, roots,

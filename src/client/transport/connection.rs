@@ -1,0 +1,107 @@
+//! The built-in HTTP/1.1 client.
+//!
+//! hyper's own pooled client runs each connection in a task, which stalls with its runtime and
+//! outlives its last request. Here the request that uses a connection also drives it, so one that is
+//! idle is only a socket.
+
+use std::{future::poll_fn, pin::pin};
+
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Response, Uri, header::HOST};
+use http_body_util::Full;
+use hyper::{body::Incoming, client::conn::http1, rt};
+use hyper_util::client::legacy::connect::HttpConnector;
+use tower::{BoxError, ServiceExt};
+
+use super::{HttpRequest, SendOnce, collect, idle};
+use crate::{client::reply::Reply, origin::Origin};
+
+pub(super) trait Stream: rt::Read + rt::Write + Send + Unpin {}
+
+impl<T: rt::Read + rt::Write + Send + Unpin> Stream for T {}
+
+pub(super) struct Connection {
+    sender: http1::SendRequest<Full<Bytes>>,
+    driver: Driver,
+}
+
+/// What reads and writes the socket, until the connection closes.
+struct Driver(Option<Box<HyperConnection>>);
+
+type HyperConnection = http1::Connection<Box<dyn Stream>, Full<Bytes>>;
+
+pub(super) async fn send(mut request: HttpRequest, limit: usize) -> Result<Reply, BoxError> {
+    let url = request.uri().clone();
+    let origin = Origin::of(&url).ok_or("the URL has no host")?;
+    let key = idle::Key::new(&origin);
+    request.headers_mut().entry(HOST).or_insert(origin.authority().try_into()?);
+    *request.uri_mut() = Uri::builder().path_and_query(path_and_query(&url)).build()?;
+
+    // The server may have closed an idle connection just now, and it cannot be known whether it read
+    // the request first. So only a request that can safely be sent again is sent on one.
+    if request.extensions().get::<SendOnce>().is_none()
+        && let Some(mut connection) = idle::take(&key)
+        && let Ok(response) = connection.request(request.clone()).await
+    {
+        return connection.finish(response, limit, key).await;
+    }
+    let mut connection = Connection::open(&url).await?;
+    let response = connection.request(request).await?;
+    connection.finish(response, limit, key).await
+}
+
+fn path_and_query(url: &Uri) -> String {
+    match url.query() {
+        Some(query) => format!("{}?{query}", url.path()),
+        None => url.path().to_owned(),
+    }
+}
+
+impl Connection {
+    async fn open(url: &Uri) -> Result<Self, BoxError> {
+        let (sender, driver) = http1::handshake(connect(url).await?).await?;
+        Ok(Self { sender, driver: Driver(Some(Box::new(driver))) })
+    }
+
+    async fn request(&mut self, request: HttpRequest) -> hyper::Result<Response<Incoming>> {
+        self.driver.run_during(self.sender.ready()).await?;
+        self.driver.run_during(self.sender.send_request(request)).await
+    }
+
+    /// Reads the response's body, and keeps the connection if it can take another request.
+    async fn finish(
+        mut self,
+        response: Response<Incoming>,
+        limit: usize,
+        key: idle::Key,
+    ) -> Result<Reply, BoxError> {
+        let reply = self.driver.run_during(collect(response, limit)).await?;
+        if reply.body.len() <= limit && self.driver.0.is_some() {
+            idle::keep(key, self);
+        }
+        Ok(reply)
+    }
+}
+
+impl Driver {
+    /// If the connection fails, hyper passes the error on to `work`.
+    async fn run_during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        poll_fn(|cx| {
+            self.0.take_if(|connection| connection.poll_unpin(cx).is_ready());
+            work.as_mut().poll(cx)
+        })
+        .await
+    }
+}
+
+async fn connect(url: &Uri) -> Result<Box<dyn Stream>, BoxError> {
+    let mut tcp = HttpConnector::new();
+    tcp.set_nodelay(true);
+    #[cfg(feature = "rustls-no-provider")]
+    if url.scheme_str() == Some("https") {
+        return super::https::connect(tcp, url).await;
+    }
+    Ok(Box::new(tcp.oneshot(url.clone()).await?))
+}

@@ -1,0 +1,83 @@
+//! The connections that no request is using. All clients in the process share them.
+
+use std::{
+    process,
+    sync::Mutex,
+    thread,
+    time::{Duration, Instant},
+};
+
+use tokio::runtime::{self, Handle};
+
+use super::connection::Connection;
+use crate::{origin::Origin, sync::lock};
+
+/// Long enough for a burst of new users, and shorter than servers keep an idle connection.
+const KEPT_FOR: Duration = Duration::from_secs(2);
+const CHECK_EVERY: Duration = Duration::from_millis(500);
+const MOST_KEPT: usize = 256;
+
+static IDLE: Mutex<Idle> = Mutex::new(Idle { connections: Vec::new(), closer_in_process: None });
+
+struct Idle {
+    /// Oldest first.
+    connections: Vec<(Key, Instant, Connection)>,
+    /// The process in which the thread that closes them is running. A fork does not inherit it.
+    closer_in_process: Option<u32>,
+}
+
+/// Which requests may use a connection.
+#[derive(PartialEq)]
+pub(super) struct Key {
+    /// A socket works only while the runtime that opened it runs, so no other runtime may use it.
+    runtime: Option<runtime::Id>,
+    origin: Origin<'static>,
+}
+
+impl Key {
+    pub(super) fn new(origin: &Origin<'_>) -> Self {
+        let runtime = Handle::try_current().ok().map(|runtime| runtime.id());
+        Self { runtime, origin: origin.clone().into_owned() }
+    }
+}
+
+/// Takes the connection that was used last, so that those which are not needed grow old.
+pub(super) fn take(key: &Key) -> Option<Connection> {
+    let mut idle = lock(&IDLE);
+    if idle.closer_in_process != Some(process::id()) {
+        return None;
+    }
+    let position = idle.connections.iter().rposition(|(other, ..)| other == key)?;
+    let (_, idle_since, connection) = idle.connections.remove(position);
+    (idle_since.elapsed() < KEPT_FOR).then_some(connection)
+}
+
+pub(super) fn keep(key: Key, connection: Connection) {
+    let mut idle = lock(&IDLE);
+    if idle.closer_in_process != Some(process::id()) {
+        // A thread and not a task, since the runtime may stand still from now on.
+        if thread::Builder::new().name("tower-oauth-idle".into()).spawn(close_old).is_err() {
+            return;
+        }
+        idle.closer_in_process = Some(process::id());
+        // What a fork has inherited is its parent's, and even closing it would disturb the parent.
+        std::mem::forget(std::mem::take(&mut idle.connections));
+    }
+    if idle.connections.len() == MOST_KEPT {
+        idle.connections.remove(0);
+    }
+    idle.connections.push((key, Instant::now(), connection));
+}
+
+/// Runs until no connection is left.
+fn close_old() {
+    loop {
+        thread::sleep(CHECK_EVERY);
+        let mut idle = lock(&IDLE);
+        idle.connections.retain(|(_, idle_since, _)| idle_since.elapsed() < KEPT_FOR);
+        if idle.connections.is_empty() {
+            idle.closer_in_process = None;
+            return;
+        }
+    }
+}
