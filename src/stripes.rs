@@ -16,7 +16,7 @@ use std::{
 use crate::sync::{Padded, lock};
 
 /// The number of stripes for a manager in a pool, where there may be very many managers.
-pub(crate) const POOLED: usize = 4;
+pub(crate) const FEW: usize = 4;
 
 /// A power of two at which two busy threads seldom share a stripe.
 pub(crate) fn count() -> usize {

@@ -1,7 +1,7 @@
 use std::{
     fmt,
     ops::RangeInclusive,
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -166,7 +166,6 @@ impl TokenManagerBuilder {
             record,
             callback: self.callback,
             runtime: self.runtime,
-            fetch_permits: OnceLock::new(),
             state: Mutex::default(),
         };
         TokenManager { shared: Arc::new(shared) }

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 use tokio::time::{Instant, sleep_until};
 
-use super::shared::Shared;
+use super::{queue::take_turn, shared::Shared};
 use crate::{
     error::{Error, ErrorKind},
     source::DynSource,
@@ -18,44 +18,48 @@ const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
 pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issued, Error> {
     let (policy, refresh_token) = (&shared.policy, &shared.refresh_token);
-    if shared.update(|state, _| state.is_superseded) {
-        let message = "this manager was removed from its pool, and another now has its sign-in";
-        return Err(Error::plain(ErrorKind::Interrupted, message));
-    }
     let mut attempts = policy.fetch_attempts;
-    // A refresh token never stands in the way of another grant: it gets one attempt, which ends
-    // while the callers are still waiting.
+    let mut turn = take_turn(shared).await?;
+
+    // A client that has another grant gives its refresh token one attempt. That ends while the
+    // callers are still waiting, so that the grant can be used in the same fetch.
     if !refresh_token.is_irreplaceable()
         && let Some(result) = refresh(shared, source, policy.fetch_timeout / 10 * 9).await
     {
-        match result {
-            Err(error) if error.retry_after().is_none() => {
-                tracing::debug!(%error, "the refresh failed; fetching without the refresh token");
-                attempts = attempts.saturating_sub(1);
-            }
+        turn(result.as_ref().err());
+        let error = match result {
+            Err(error) if error.retry_after().is_none() => error,
             result => return result,
-        }
+        };
+        tracing::debug!(%error, "the refresh failed; fetching without the refresh token");
+        attempts = attempts.saturating_sub(1);
+        turn = take_turn(shared).await.or(Err(error))?;
     }
 
-    let (deadline, mut pause) = (Instant::now() + policy.fetch_timeout, FIRST_PAUSE);
+    let mut deadline = Instant::now() + policy.fetch_timeout;
+    let mut pause = FIRST_PAUSE;
     loop {
-        let refreshed = match refresh_token.is_irreplaceable() {
-            true => refresh(shared, source, policy.rotation_timeout()).await,
-            false => None,
+        let result = if refresh_token.is_irreplaceable()
+            && let Some(result) = refresh(shared, source, policy.rotation_timeout()).await
+        {
+            result
+        } else {
+            fetch(shared, source, deadline.saturating_duration_since(Instant::now())).await
         };
-        let result = match refreshed {
-            Some(result) => result,
-            None => fetch(shared, source, deadline.saturating_duration_since(Instant::now())).await,
-        };
+        turn(result.as_ref().err());
         let resume_at = Instant::now() + jitter(pause);
-        match result {
-            Err(error) if is_transient(&error) && attempts > 1 && resume_at < deadline => {
-                tracing::debug!(%error, "trying the token request again");
-            }
+        let error = match result {
+            Err(error) if is_transient(&error) && attempts > 1 && resume_at < deadline => error,
             result => return result,
-        }
+        };
+        tracing::debug!(%error, "trying the token request again");
+        attempts -= 1;
+        pause = pause.saturating_mul(2);
         sleep_until(resume_at).await;
-        (attempts, pause) = (attempts - 1, pause.saturating_mul(2));
+
+        let queued_at = Instant::now();
+        turn = take_turn(shared).await.or(Err(error))?;
+        deadline += queued_at.elapsed();
     }
 }
 

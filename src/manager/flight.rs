@@ -9,18 +9,9 @@ use crate::error::Error;
 pub(super) type Outcome = Result<Option<Generation>, Error>;
 
 /// A renewal, a revocation or a flush that has been asked for, and has not ended.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct Flight {
     outcome: watch::Sender<Option<Outcome>>,
-    pub(super) started_at: Instant,
-    /// Until when requests wait for it although they could use the present token.
-    pub(super) awaited_until: Option<Instant>,
-}
-
-impl Default for Flight {
-    fn default() -> Self {
-        Self { outcome: watch::Sender::default(), started_at: Instant::now(), awaited_until: None }
-    }
 }
 
 impl Flight {
@@ -37,8 +28,51 @@ impl Flight {
     pub(super) fn try_outcome(&self) -> Option<Outcome> {
         self.outcome.borrow().clone()
     }
+}
+
+/// The flight that gets a token.
+pub(super) struct Renewal {
+    pub(super) flight: Flight,
+    pub(super) started_at: Instant,
+    /// Until when requests wait for it although they could use the present token.
+    pub(super) awaited_until: Option<Instant>,
+    pub(super) place: Place,
+    pub(super) has_lost_a_caller: bool,
+    pub(super) is_flushed: bool,
+}
+
+/// Where a renewal stands in the manager's queue.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Place {
+    NeverQueued,
+    InQueue,
+    RunningSince(Instant),
+    /// It has left the queue without its turn.
+    Dropped,
+}
+
+impl Renewal {
+    pub(super) fn new() -> Self {
+        Self {
+            flight: Flight::default(),
+            started_at: Instant::now(),
+            awaited_until: None,
+            place: Place::NeverQueued,
+            has_lost_a_caller: false,
+            is_flushed: false,
+        }
+    }
 
     pub(super) fn is_awaited(&self) -> bool {
         self.awaited_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    /// The last moment that it spent in the queue, if it has been there.
+    pub(super) fn last_queued_at(&self) -> Option<Instant> {
+        match self.place {
+            Place::NeverQueued => None,
+            Place::InQueue | Place::Dropped => Some(Instant::now()),
+            Place::RunningSince(instant) => Some(instant),
+        }
     }
 }

@@ -86,7 +86,10 @@ impl TokenManager {
     /// A refresh token that cannot be saved is tried for twice the
     /// [`fetch_timeout`](TokenManagerBuilder::fetch_timeout). [`Stats::unsaved`] tells how it ended.
     pub async fn flush(&self) {
-        let running = worker::update(&self.shared, |state, _, _| state.running());
+        let running = worker::update(&self.shared, |state, _, _| {
+            state.note_flush();
+            state.running().cloned().collect::<Vec<_>>()
+        });
         for flight in running {
             let _ = self.outcome(&flight).await;
         }

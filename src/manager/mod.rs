@@ -8,8 +8,7 @@ mod decision;
 mod exchange;
 mod flight;
 mod handle;
-#[cfg(feature = "pool")]
-mod pooling;
+mod queue;
 mod requests;
 mod revocation;
 mod shared;
@@ -17,10 +16,15 @@ mod slot;
 mod state;
 mod stats;
 mod stored;
+#[cfg(feature = "pool")]
+mod supervision;
 mod task;
 mod worker;
 
-#[cfg(feature = "pool")]
-pub(crate) use self::pooling::WeakManager;
 pub(crate) use self::slot::{Generation, PreparedToken, TokenGuard};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
+#[cfg(feature = "pool")]
+pub(crate) use self::{
+    queue::{FetchQueue, Turn},
+    supervision::{Activity, WeakManager},
+};

@@ -8,8 +8,8 @@ use super::{
     budget::BudgetVerdict,
     decision::{Caller, Decision},
     handle::TokenManager,
+    queue::Waiting,
     slot::{Generation, PreparedToken, TokenGuard},
-    state::PoolQueue,
     worker,
 };
 use crate::{error::Error, policy::time_to_keep_permit};
@@ -44,7 +44,20 @@ impl TokenManager {
     }
 
     /// Waits for a token. It is the `refused` one only if the source has handed that back.
-    pub(crate) async fn wait_for_token(
+    pub(crate) fn wait_for_token(
+        &self,
+        refused: Option<Generation>,
+    ) -> impl Future<Output = Result<Arc<PreparedToken>, Error>> + use<> {
+        // The caller counts from now, since it may leave before it has polled the future.
+        let (tokens, waiting) = (self.clone(), Waiting::begin(&self.shared));
+        async move {
+            let result = tokens.ask_until_decided(refused).await;
+            drop(waiting);
+            result
+        }
+    }
+
+    async fn ask_until_decided(
         &self,
         refused: Option<Generation>,
     ) -> Result<Arc<PreparedToken>, Error> {
@@ -67,7 +80,7 @@ impl TokenManager {
                 }
                 Some(Err(error)) => break error,
                 None if until < deadline => {}
-                None => match self.deadline_after_pool_queue() {
+                None => match self.deadline_after_queue() {
                     Some(later) if later > deadline => deadline = later,
                     _ => break shared.timed_out("token"),
                 },
@@ -77,19 +90,15 @@ impl TokenManager {
         shared.update(|state, now| state.decide(caller, now)).into_token().ok_or(error)
     }
 
-    /// The time spent waiting for a turn in a pool is not the server's.
-    fn deadline_after_pool_queue(&self) -> Option<Instant> {
-        let began_at = match self.shared.update(|state, _| state.pool_queue) {
-            PoolQueue::NeverJoined => return None,
-            PoolQueue::Waiting => Instant::now(),
-            PoolQueue::LeftAt(instant) => instant,
-        };
-        Some(began_at + self.shared.policy.fetch_timeout)
+    /// The time that a fetch spends in a queue does not count toward its callers' timeout.
+    fn deadline_after_queue(&self) -> Option<Instant> {
+        let queued_at = self.shared.inspect(|state, _| state.renewal()?.last_queued_at())?;
+        Some(queued_at + self.shared.policy.fetch_timeout)
     }
 
     /// How much longer a request that waits for a token may keep its permit of a limit.
     pub(crate) fn time_to_keep_permit(&self) -> Duration {
-        let started_at = self.shared.update(|state, _| state.renewal_started_at());
+        let started_at = self.shared.inspect(|state, _| Some(state.renewal()?.started_at));
         let fetched_for = started_at.map_or(Duration::ZERO, |instant| instant.elapsed());
         time_to_keep_permit(self.shared.policy.fetch_timeout).saturating_sub(fetched_for)
     }

@@ -1,8 +1,8 @@
 //! What all clones of a manager share.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::sync::{Arc, Mutex};
 
-use tokio::{runtime::Handle, sync::Semaphore};
+use tokio::runtime::Handle;
 
 use super::{
     callback::Callback,
@@ -16,7 +16,6 @@ use crate::{
     refresh_token::RefreshToken,
     source::DynSource,
     store::SharedRecord,
-    stripes,
     sync::lock,
     time::{Clocks, Moment},
 };
@@ -30,13 +29,11 @@ pub(super) struct Shared {
     pub(super) record: Option<Box<SharedRecord>>,
     pub(super) callback: Option<Callback>,
     pub(super) runtime: Option<Handle>,
-    /// Set in a pool, whose managers take turns to fetch.
-    pub(super) fetch_permits: OnceLock<Arc<Semaphore>>,
     pub(super) state: Mutex<State>,
 }
 
 impl Shared {
-    /// The only way to the state, so the slot is up to date whenever the lock is free.
+    /// The only way to change the state, so the slot is up to date whenever the lock is free.
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut State, Moment) -> T) -> T {
         let mut state = lock(&self.state);
         let now = self.clocks.now();
@@ -51,6 +48,11 @@ impl Shared {
         };
         self.slot.publish(cached, state.awaiting_acceptance());
         result
+    }
+
+    /// Looks at the state without changing it.
+    pub(super) fn inspect<T>(&self, look: impl FnOnce(&State, Moment) -> T) -> T {
+        look(&lock(&self.state), self.clocks.now())
     }
 
     pub(super) fn has_unsaved(&self, state: &State) -> bool {
@@ -68,10 +70,6 @@ impl Shared {
         let is_ours =
             |current: Handle| self.runtime.as_ref().is_none_or(|set| set.id() == current.id());
         Handle::try_current().is_ok_and(is_ours)
-    }
-
-    pub(super) fn stripes(&self) -> usize {
-        self.fetch_permits.get().map_or_else(stripes::count, |_| stripes::POOLED)
     }
 
     pub(super) fn timed_out(&self, request: &str) -> Error {

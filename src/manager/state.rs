@@ -8,16 +8,18 @@ use tokio::time::Instant;
 use super::{
     budget::{Budget, BudgetVerdict},
     decision::{Caller, Decision},
-    flight::Flight,
+    flight::{Flight, Place, Renewal},
+    queue::FetchQueue,
     revocation::Unrevoked,
     slot::{Generation, PreparedToken},
     stats::Stats,
     task::Task,
 };
 use crate::{
-    error::Error,
+    error::{Error, ErrorKind},
     policy::{Policy, Rate, Schedule},
     refresh_token::RefreshToken,
+    stripes,
     time::Moment,
     token::{Issued, Token},
 };
@@ -36,10 +38,10 @@ pub(super) struct State {
     /// The last renewal's runtime did not last. Callers see the next one to its end.
     was_interrupted: bool,
     pub(super) task: Option<Arc<Task>>,
-    renewal: Option<Flight>,
-    pub(super) pool_queue: PoolQueue,
-    /// A pool has passed the sign-in on to another manager.
-    pub(super) is_superseded: bool,
+    renewal: Option<Renewal>,
+    /// How many callers are waiting for a token.
+    pub(super) callers: usize,
+    pub(super) queue: Option<Arc<dyn FetchQueue>>,
     /// The revocation that is next, and the one that is running.
     pub(super) revocation: Option<Flight>,
     pub(super) revoking: Option<Flight>,
@@ -71,15 +73,6 @@ enum Status {
     Invalidated,
 }
 
-/// Where the renewal stands among those of a pool.
-#[derive(Clone, Copy, Default)]
-pub(super) enum PoolQueue {
-    #[default]
-    NeverJoined,
-    Waiting,
-    LeftAt(Instant),
-}
-
 /// A run of failed fetches.
 pub(super) struct Backoff {
     failures: u32,
@@ -100,7 +93,7 @@ impl State {
         if self.renewal.is_some() || self.backing_off(now).is_some() || !self.is_due(now) {
             return;
         }
-        self.renewal = Some(Flight::default());
+        self.renewal = Some(Renewal::new());
         let is_doubtful = self.usable(now).is_some_and(|held| {
             held.status == Status::Refused || now.reached(held.schedule.wait_at)
         });
@@ -121,8 +114,8 @@ impl State {
             // The source has been failing, so a better token is not likely to come.
             return;
         };
-        if let Some(flight) = &mut self.renewal {
-            flight.awaited_until.get_or_insert_with(|| Instant::now() + wait);
+        if let Some(renewal) = &mut self.renewal {
+            renewal.awaited_until.get_or_insert_with(|| Instant::now() + wait);
         }
     }
 
@@ -143,7 +136,9 @@ impl State {
         };
         let Some(held) = self.usable(now).filter(|held| !was_refused_to_caller(held)) else {
             return match (&self.renewal, self.backing_off(now)) {
-                (Some(flight), _) => Decision::Wait { flight: flight.clone(), at_most_until: None },
+                (Some(renewal), _) => {
+                    Decision::Wait { flight: renewal.flight.clone(), at_most_until: None }
+                }
                 (None, Some(backoff)) => Decision::Fail(Some(backoff.latest.clone())),
                 (None, None) => Decision::Fail(None),
             };
@@ -151,11 +146,9 @@ impl State {
 
         // The answer holds until the token expires, or until a request should start a renewal.
         let until = match (&self.renewal, self.backing_off(now)) {
-            (Some(flight), _) if flight.is_awaited() && !caller.cannot_wait => {
-                return Decision::Wait {
-                    flight: flight.clone(),
-                    at_most_until: flight.awaited_until,
-                };
+            (Some(renewal), _) if renewal.is_awaited() && !caller.cannot_wait => {
+                let flight = renewal.flight.clone();
+                return Decision::Wait { flight, at_most_until: renewal.awaited_until };
             }
             (Some(_), _) => held.schedule.expires_at,
             (None, Some(backoff)) => backoff.until,
@@ -165,8 +158,46 @@ impl State {
         Decision::Use { token: held.token.clone(), until: until.earlier(held.schedule.expires_at) }
     }
 
-    pub(super) fn renewal_started_at(&self) -> Option<Instant> {
-        self.renewal.as_ref().map(|flight| flight.started_at)
+    pub(super) fn renewal(&self) -> Option<&Renewal> {
+        self.renewal.as_ref()
+    }
+
+    pub(super) fn note_caller_left(&mut self) {
+        self.callers -= 1;
+        if self.callers == 0 {
+            self.note_disinterest(|renewal| renewal.has_lost_a_caller = true);
+        }
+    }
+
+    /// The process is about to exit, so a fetch that is still queued should not begin.
+    pub(super) fn note_flush(&mut self) {
+        self.note_disinterest(|renewal| renewal.is_flushed = true);
+    }
+
+    fn note_disinterest(&mut self, note: impl FnOnce(&mut Renewal)) {
+        if let (Some(renewal), Some(task)) = (&mut self.renewal, &self.task) {
+            note(renewal);
+            if renewal.place == Place::InQueue {
+                task.wake.notify_one();
+            }
+        }
+    }
+
+    /// Returns whether the renewal is still worth its place in the queue. If not, it is dropped.
+    pub(super) fn stay_in_queue(&mut self, now: Moment) -> bool {
+        let has_token = self.usable(now).is_some();
+        let Some(renewal) = &mut self.renewal else { return false };
+        // With a token, the renewal is ahead of time, and no caller is meant to wait for it.
+        let is_abandoned = renewal.has_lost_a_caller && !has_token;
+        let is_unwanted = self.callers == 0 && (is_abandoned || renewal.is_flushed);
+        renewal.place = if is_unwanted { Place::Dropped } else { Place::InQueue };
+        !is_unwanted
+    }
+
+    pub(super) fn leave_queue(&mut self) {
+        if let Some(renewal) = &mut self.renewal {
+            renewal.place = Place::RunningSince(Instant::now());
+        }
     }
 
     /// Returns what the budget said, and whether this is the token's first refusal. `None` if the
@@ -212,12 +243,13 @@ impl State {
     }
 
     pub(super) fn flights(&self) -> impl Iterator<Item = &Flight> {
-        [&self.revoking, &self.revocation, &self.renewal, &self.flush].into_iter().flatten()
+        self.running().chain(&self.flush)
     }
 
     /// The revocations and the renewal, in the order in which they end.
-    pub(super) fn running(&self) -> Vec<Flight> {
-        [&self.revoking, &self.revocation, &self.renewal].into_iter().flatten().cloned().collect()
+    pub(super) fn running(&self) -> impl Iterator<Item = &Flight> {
+        let renewal = self.renewal.as_ref().map(|renewal| &renewal.flight);
+        self.revoking.iter().chain(&self.revocation).chain(renewal)
     }
 
     /// With `None`, the worker is to end. No fetch starts while a revocation is waiting.
@@ -242,16 +274,16 @@ impl State {
         }
     }
 
-    /// Returns how long no other renewal will start.
+    /// After a failure, returns how long no other renewal will start.
     pub(super) fn end_renewal(
         &mut self,
         result: Result<Issued, Error>,
         refresh_token: &RefreshToken,
         now: Moment,
         policy: &Policy,
-        stripes: usize,
-    ) -> Duration {
-        let mut wait = Duration::ZERO;
+    ) -> Option<Duration> {
+        let renewal = self.renewal.take()?;
+        let mut pause = None;
         let outcome = match result {
             Ok(issued) if self.revocation.is_some() => {
                 self.unrevoked.add(Some(&issued.token), refresh_token.take());
@@ -259,23 +291,27 @@ impl State {
             }
             Ok(issued) => {
                 let is_fetched = !issued.from_store;
-                self.install(issued, now, policy, stripes);
+                self.install(issued, now, policy);
                 Ok(is_fetched.then_some(self.last_generation))
+            }
+            // That is no failure of the source. A caller that has come since then asks again.
+            Err(error)
+                if renewal.place == Place::Dropped && error.kind() == ErrorKind::Interrupted =>
+            {
+                Ok(None)
             }
             Err(error) => {
                 let failures =
                     self.backoff.as_ref().map_or(1, |run| run.failures.saturating_add(1));
-                wait = policy.backoff(failures, &error);
+                let wait = *pause.insert(policy.backoff(failures, &error));
                 self.backoff =
                     Some(Backoff { failures, latest: error.clone(), until: now.plus(wait) });
                 Err(error)
             }
         };
         self.was_interrupted = false;
-        if let Some(flight) = self.renewal.take() {
-            flight.finish(outcome);
-        }
-        wait
+        renewal.flight.finish(outcome);
+        pause
     }
 
     /// Ends every flight of a worker that will not go on, and returns its task. That says nothing
@@ -285,17 +321,15 @@ impl State {
         error: Error,
         refresh_token: &RefreshToken,
     ) -> Option<Arc<Task>> {
-        self.pool_queue = PoolQueue::NeverJoined;
         self.was_interrupted |= self.renewal.is_some();
         if self.revocation.is_some() {
             self.retire(refresh_token);
         }
-        let flights =
-            [&mut self.revoking, &mut self.revocation, &mut self.renewal, &mut self.flush];
-        flights
-            .into_iter()
-            .filter_map(Option::take)
-            .for_each(|flight| flight.finish(Err(error.clone())));
+        let renewal = self.renewal.take().map(|renewal| renewal.flight);
+        let flights = [self.revoking.take(), self.revocation.take(), renewal, self.flush.take()];
+        for flight in flights.into_iter().flatten() {
+            flight.finish(Err(error.clone()));
+        }
         self.task.take()
     }
 
@@ -320,7 +354,7 @@ impl State {
         Issued { token, requested_at, lifetime, is_guess, from_store: false }
     }
 
-    fn install(&mut self, issued: Issued, now: Moment, policy: &Policy, stripes: usize) {
+    fn install(&mut self, issued: Issued, now: Moment, policy: &Policy) {
         let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
         let previous = self.held.as_ref();
         if issued.from_store && now.reached(schedule.renew_at) {
@@ -346,6 +380,8 @@ impl State {
         }
         let token = issued.token.with_lifetime(issued.lifetime);
         let token = token.with_expiry(schedule.expires_at.system_time());
+        // A manager that has a queue is one of many, so its memory matters more.
+        let stripes = if self.queue.is_some() { stripes::FEW } else { stripes::count() };
         self.held = Some(Held {
             token: PreparedToken::new(token, self.last_generation, stripes),
             schedule,

@@ -8,15 +8,15 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use futures_util::future::{join, select};
 use secrecy::ExposeSecret;
 use tokio::{
-    sync::{Notify, SemaphorePermit},
-    time::{Instant, sleep, timeout},
+    sync::Notify,
+    time::{sleep, timeout},
 };
 use tracing::{Instrument, Span};
 
 use super::{
     exchange, revocation,
     shared::Shared,
-    state::{Job, PoolQueue, State},
+    state::{Job, State},
     stored,
     task::Task,
 };
@@ -122,7 +122,6 @@ impl Worker {
 
     async fn renew(&self, lease: &mut Lease, is_urgent: bool) {
         let shared = &*self.shared;
-        let _permit = self.fetch_permit(lease).await;
         let result = match &shared.record {
             Some(record) => Box::pin(stored::renew(shared, record, lease, is_urgent)).await,
             None => exchange::run(shared, &*shared.source).await,
@@ -131,31 +130,16 @@ impl Worker {
             .as_ref()
             .map(|issued| (issued.lifetime, issued.from_store))
             .map_err(Error::clone);
-        let backoff = self.update(|state, now| {
-            state.end_renewal(result, &shared.refresh_token, now, &shared.policy, shared.stripes())
+        let pause = self.update(|state, now| {
+            state.end_renewal(result, &shared.refresh_token, now, &shared.policy)
         });
-        match news {
-            Ok((lifetime, from_store)) => tracing::info!(?lifetime, from_store, "got a token"),
-            Err(error) => {
-                let hold_off = backoff.unwrap_or_default();
+        match (news, pause.flatten()) {
+            (Ok((lifetime, from_store)), _) => tracing::info!(?lifetime, from_store, "got a token"),
+            (Err(error), Some(hold_off)) => {
                 tracing::warn!(%error, ?hold_off, "could not get a token; holding off");
             }
+            (Err(error), None) => tracing::debug!(%error, "gave a fetch up"),
         }
-    }
-
-    /// In a pool, waits for this manager's turn. A store's lease is kept up meanwhile.
-    async fn fetch_permit(&self, lease: &mut Lease) -> Option<SemaphorePermit<'_>> {
-        let permits = self.shared.fetch_permits.get()?;
-        if let Ok(permit) = permits.try_acquire() {
-            return Some(permit);
-        }
-        self.update(|state, _| state.pool_queue = PoolQueue::Waiting);
-        let permit = match &self.shared.record {
-            Some(record) => Box::pin(record.holding(lease, permits.acquire())).await,
-            None => permits.acquire().await,
-        };
-        self.update(|state, _| state.pool_queue = PoolQueue::LeftAt(Instant::now()));
-        permit.ok()
     }
 
     async fn revoke(&self, lease: &mut Lease) {

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     error::{Error, ErrorKind},
-    manager::{Generation, PreparedToken, TokenGuard, TokenManager},
+    manager::{PreparedToken, TokenGuard, TokenManager},
     stripes::LocalArc,
     time::portable_sleep,
 };
@@ -92,6 +92,9 @@ enum Step<State, Output> {
     Pending(State),
     Done(Output),
 }
+
+type StepResult<F, S, Req, Res, Saved, Output> =
+    Result<Step<State<F, S, Req, Res, Saved>, Output>, BoxError>;
 
 impl<F, S, Req, Res, Saved, M> SlowPath<F, S, Req, Res, Saved, M>
 where
@@ -175,7 +178,7 @@ where
         &mut self,
         state: State<F, S, Req, Res, Saved>,
         cx: &mut Context<'_>,
-    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+    ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         match state {
             State::FindingManager { mut tenant, settings, mut unsent } => {
                 self.check_deadline(cx)?;
@@ -260,7 +263,7 @@ where
     fn await_token(attempt: Attempt, mut unsent: Unsent<S, Req>) -> State<F, S, Req, Res, Saved> {
         let tokens = attempt.tokens();
         unsent.keep_permit_for(tokens.time_to_keep_permit(), Some(tokens.clone()));
-        State::AwaitingToken { wait: wait_for_token(tokens, None), attempt, unsent }
+        State::AwaitingToken { wait: tokens.wait_for_token(None).boxed(), attempt, unsent }
     }
 
     /// The service must be ready.
@@ -284,14 +287,14 @@ where
         verdict: Verdict,
         mut attempt: Attempt,
         saved: Option<(S, Saved)>,
-    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+    ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         match verdict {
             Verdict::Refused => {
                 if !attempt.is_retry
                     && attempt.note_refused(refusal.headers())
                     && let Some(saved) = Self::prepared(saved)
                 {
-                    let wait = wait_for_token(attempt.tokens(), Some(attempt.token));
+                    let wait = attempt.tokens().wait_for_token(Some(attempt.token)).boxed();
                     return Ok(Step::Next(State::AwaitingReplacement {
                         wait,
                         refusal,
@@ -328,7 +331,7 @@ where
         attempt: Attempt,
         (service, saved): (S, Saved),
         token: Result<Option<Arc<PreparedToken>>, Error>,
-    ) -> Result<Step<State<F, S, Req, Res, Saved>, M::Output>, BoxError> {
+    ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         let overlap = M::overlap(&saved);
         let Some(request) = M::restore(saved) else {
             return Ok(Step::Done(M::deliver(refusal, &mut None)));
@@ -393,11 +396,6 @@ impl<S: Clone, Req> Unsent<S, Req> {
 fn take<S: Clone>(service: &mut S) -> S {
     let clone = service.clone();
     mem::replace(service, clone)
-}
-
-fn wait_for_token(tokens: &TokenManager, refused: Option<Generation>) -> TokenWait {
-    let tokens = tokens.clone();
-    Box::pin(async move { tokens.wait_for_token(refused).await })
 }
 
 /// The manager, if it is known yet, can tell whether the caller's executor has tokio's timers.

@@ -56,7 +56,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPoolBuilder<K> {
         self
     }
 
-    /// Sets how many of the pool's managers may fetch at once. The default is 64.
+    /// Sets how many of the pool's managers may have a request at one server at once. The default is 64.
     ///
     /// The others wait their turn, and that time does not count toward their `fetch_timeout`.
     pub fn concurrent_fetches(mut self, fetches: usize) -> Self {

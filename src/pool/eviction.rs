@@ -5,12 +5,12 @@ use std::{cmp::Reverse, hash::Hash, sync::atomic::Ordering::Relaxed, time::Durat
 use tokio::time::Instant;
 
 use super::{
-    resident::Resident,
-    tenants::{Entry, Ledger, Tenants},
+    pooled_manager::PooledManager,
+    tenants::{Bookkeeping, Entry, Tenants},
 };
 use crate::{
     error::{Error, ErrorKind},
-    manager::TokenManager,
+    manager::{Activity, TokenManager},
     time::nanos,
 };
 
@@ -25,17 +25,18 @@ const SWEEPS_PER_IDLE_TIMEOUT: u32 = 4;
 
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
     /// Makes room for a new key, or says why there is none.
-    pub(super) fn admit(&self, ledger: &mut Ledger) -> Result<(), Error> {
+    pub(super) fn admit(&self, bookkeeping: &mut Bookkeeping) -> Result<(), Error> {
         let capacity = self.limits.capacity;
-        if self.entries.len() >= capacity.max(ledger.overflow_until) {
+        if self.entries.len() >= capacity.max(bookkeeping.overflow_until) {
             let batch = capacity.div_ceil(PART_FREED);
-            let is_known_full = ledger.full_until.is_some_and(|until| Instant::now() < until);
-            let kept = if is_known_full { capacity } else { self.sweep(ledger, capacity - batch) };
-            if kept >= capacity {
+            let is_known_full = bookkeeping.full_until.is_some_and(|until| Instant::now() < until);
+            let pinned =
+                if is_known_full { capacity } else { self.sweep(bookkeeping, capacity - batch) };
+            if pinned >= capacity {
                 if !is_known_full {
                     let pause = FULL_FOR_EACH_256_KEYS
-                        .saturating_mul((kept / 256).try_into().unwrap_or(u32::MAX));
-                    ledger.full_until = Some(Instant::now() + pause);
+                        .saturating_mul((pinned / 256).try_into().unwrap_or(u32::MAX));
+                    bookkeeping.full_until = Some(Instant::now() + pause);
                 }
                 return Err(Error::plain(
                     ErrorKind::PoolFull,
@@ -46,78 +47,121 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
                     ),
                 ));
             }
-            // What others hold takes its memory whether or not it is in the pool.
+            // If the sweep could not free a whole batch, the next one waits for a batch of new keys
+            // all the same. Otherwise a pool that is nearly full would sweep for every key.
             let len = self.entries.len();
-            ledger.overflow_until =
-                if len >= capacity { len + (len / PART_FREED).min(capacity - kept) } else { 0 };
+            bookkeeping.overflow_until = if len > capacity - batch {
+                len + (len / PART_FREED).min(capacity - pinned)
+            } else {
+                0
+            };
         }
         self.admitted.0.fetch_add(1, Relaxed);
         Ok(())
     }
 
-    pub(super) fn sweep_if_due(&self, ledger: &mut Ledger) {
-        let swept_at = *ledger.swept_at.get_or_insert_with(Instant::now);
+    pub(super) fn sweep_if_due(&self, bookkeeping: &mut Bookkeeping) {
+        let swept_at = *bookkeeping.swept_at.get_or_insert_with(Instant::now);
         if swept_at.elapsed() >= self.limits.idle_timeout / SWEEPS_PER_IDLE_TIMEOUT {
-            self.sweep(ledger, usize::MAX);
+            self.sweep(bookkeeping, usize::MAX);
         }
     }
 
-    /// Evicts what is idle, and then the least recently used down to `target` keys. If it cannot,
-    /// it returns how many keys must be kept.
-    fn sweep(&self, ledger: &mut Ledger, target: usize) -> usize {
-        ledger.swept_at = Some(Instant::now());
-        let (entries, mut kept, mut candidates) = (self.entries.pin(), 0, Vec::new());
+    /// Evicts what is idle, and then makes room down to `target` keys. Returns how many keys are
+    /// pinned.
+    ///
+    /// Keys with no token go first. Keys that have one go only if such keys alone fill the pool, so
+    /// no flood of keys that fail or are still waiting can push them out.
+    fn sweep(&self, bookkeeping: &mut Bookkeeping, target: usize) -> usize {
+        bookkeeping.swept_at = Some(Instant::now());
+        let entries = self.entries.pin();
         let idle_timeout = nanos(self.limits.idle_timeout);
         let idle_after = idle_timeout + idle_timeout / NOTES_PER_IDLE_TIMEOUT;
+        let (mut with_token, mut without_token) = (Vec::new(), Vec::new());
+        let mut pinned = 0;
+        // The keys that have a token, or the only copy of a sign-in.
+        let mut established = 0;
         for (key, entry) in entries.iter() {
-            match entry {
-                Entry::Ready(resident) => {
-                    let unused_for =
-                        resident.inspect(|it| it.coarse_now() - resident.used_at.load(Relaxed));
-                    // Its successor would know nothing of a wait that the server has stated.
-                    let is_idle = unused_for > Some(idle_after)
-                        && resident.inspect(TokenManager::is_backing_off) == Some(false);
-                    let last_use = (resident.used_after.load(Relaxed), Reverse(unused_for));
-                    candidates.push(((!is_idle).then_some(last_use), key, resident));
+            let pooled = match entry {
+                Entry::Ready(pooled) => pooled,
+                Entry::Building { .. } => {
+                    pinned += 1;
+                    continue;
                 }
-                Entry::Building { .. } => kept += 1,
-                Entry::Failed { until, .. } if Instant::now() < *until => {}
-                Entry::Failed { .. } | Entry::Leaving(_) => match entry.predecessor() {
-                    Some(manager) => manager.give_up_saving(),
-                    None => drop(entries.remove(key)),
-                },
+                Entry::Failed { until, .. } if Instant::now() < *until => continue,
+                Entry::Failed { .. } | Entry::Leaving(_) => {
+                    match entry.predecessor() {
+                        Some(manager) => manager.give_up_saving(),
+                        None => drop(entries.remove(key)),
+                    }
+                    continue;
+                }
+            };
+            let look = |manager: &TokenManager| (manager.activity(), manager.coarse_now());
+            let Some((activity, now)) = pooled.inspect(look) else { continue };
+            let unused_for = now - pooled.used_at.load(Relaxed);
+            // The key's next manager would know nothing of a wait that the server has stated.
+            let is_idle = unused_for > idle_after && !activity.is_backing_off;
+            if is_idle && !is_pinned(&activity) && self.evict(bookkeeping, key, pooled) {
+                continue;
+            }
+            established += usize::from(activity.has_token || activity.has_only_copy);
+            let last_use = (pooled.used_after.load(Relaxed), Reverse(unused_for));
+            if is_pinned(&activity) {
+                pinned += 1;
+            } else if activity.has_token {
+                with_token.push((last_use, key, pooled));
+            } else {
+                without_token.push((last_use, key, pooled));
             }
         }
+
+        let excess = entries.len().saturating_sub(target);
+        self.evict_oldest(bookkeeping, without_token, excess);
+        if established >= self.limits.capacity {
+            self.evict_oldest(bookkeeping, with_token, established.saturating_sub(target));
+        }
+        pinned
+    }
+
+    fn evict_oldest<LastUse: Ord + Copy>(
+        &self,
+        bookkeeping: &mut Bookkeeping,
+        mut candidates: Vec<(LastUse, &K, &PooledManager)>,
+        mut count: usize,
+    ) {
         candidates.sort_unstable_by_key(|&(last_use, ..)| last_use);
-        let mut len = entries.len();
-        for (last_use, key, resident) in candidates {
-            if last_use.is_some() && len <= target {
-                return 0;
+        for (_, key, pooled) in candidates {
+            if count == 0 {
+                return;
             }
-            if resident.inspect(TokenManager::must_be_kept) == Some(true) {
-                kept += 1;
-            } else if self.evict(key, resident) {
-                ledger.evictions += 1;
-                len -= 1;
+            if self.evict(bookkeeping, key, pooled) {
+                count -= 1;
             }
         }
-        kept
     }
 
     /// A manager that anybody holds stays, or its key would get a second one.
-    fn evict(&self, key: &K, resident: &Resident) -> bool {
-        if resident.is_borrowed() {
-            resident.inspect(TokenManager::give_up_saving);
+    fn evict(&self, bookkeeping: &mut Bookkeeping, key: &K, pooled: &PooledManager) -> bool {
+        if pooled.is_borrowed() {
+            pooled.inspect(TokenManager::give_up_saving);
             return false;
         }
         let entries = self.entries.pin();
-        match resident.take() {
+        if let Some(manager) = pooled.take()
+            && (manager.holders() > 1 || is_pinned(&manager.activity()))
+        {
             // A request got hold of it in the last moment.
-            Some(manager) if manager.holders() > 1 || manager.must_be_kept() => {
-                entries.insert(key.clone(), self.resident(&manager));
-                false
-            }
-            _ => entries.remove(key).is_some(),
+            entries.insert(key.clone(), self.ready_entry(&manager));
+            return false;
         }
+        entries.remove(key);
+        bookkeeping.evictions += 1;
+        true
     }
+}
+
+/// Whether dropping the manager now could lose a sign-in, or the work of a flight.
+pub(super) fn is_pinned(activity: &Activity) -> bool {
+    activity.has_only_copy || activity.is_in_flight || activity.has_undelivered
 }

@@ -11,8 +11,8 @@ use tower::BoxError;
 
 use super::{
     builder::TokenPoolBuilder,
-    eviction::NOTES_PER_IDLE_TIMEOUT,
-    resident::Tenant,
+    eviction::{NOTES_PER_IDLE_TIMEOUT, is_pinned},
+    pooled_manager::Tenant,
     tenants::{Build, Built, Entry, Outcome, Tenants},
 };
 use crate::{
@@ -114,38 +114,42 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
     /// revoke or flush: with it goes any refresh token that it has not saved. If it is signed in and
     /// has no store, it stops refreshing once the key is used again.
     pub fn remove(&self, key: &K) -> Option<TokenManager> {
-        let mut ledger = lock(&self.tenants.ledger.0);
-        ledger.full_until = None;
+        let mut bookkeeping = lock(&self.tenants.bookkeeping.0);
+        bookkeeping.full_until = None;
         let entries = self.tenants.entries.pin();
         let entry = entries.get(key)?;
-        let manager = if let Entry::Ready(resident) = entry { resident.take() } else { None };
+        let manager = if let Entry::Ready(pooled) = entry { pooled.take() } else { None };
         self.tenants.vacate(key, manager.clone().or_else(|| entry.predecessor()).as_ref());
         manager
     }
 
     /// Does [`TokenManager::flush`] for every manager. Call it before the process exits.
+    ///
+    /// A fetch that is waiting for its turn is dropped, unless a caller is waiting for it.
     pub async fn flush(&self) {
-        let busy = |manager: &TokenManager| manager.is_busy().then(|| manager.clone());
+        let busy = |manager: &TokenManager| manager.activity().is_busy.then(|| manager.clone());
         let managers: Vec<_> = (self.tenants.entries.pin().values())
             .filter_map(|entry| match entry {
-                Entry::Ready(resident) => resident.inspect(busy)?,
+                Entry::Ready(pooled) => pooled.inspect(busy)?,
                 other => busy(&other.predecessor()?),
             })
             .collect();
+        // All at once, or a fetch that ends meanwhile would pass its turn to one that is queued.
+        managers.iter().for_each(TokenManager::drop_queued_fetch);
         join_all(managers.iter().map(TokenManager::flush)).await;
     }
 
     /// Returns the counts. It looks at every manager, so call it seldom.
     pub fn stats(&self) -> PoolStats {
-        let mut ledger = lock(&self.tenants.ledger.0);
-        self.tenants.sweep_if_due(&mut ledger);
-        let mut stats = PoolStats { evictions: ledger.evictions, ..PoolStats::default() };
-        drop(ledger);
+        let mut bookkeeping = lock(&self.tenants.bookkeeping.0);
+        self.tenants.sweep_if_due(&mut bookkeeping);
+        let mut stats = PoolStats { evictions: bookkeeping.evictions, ..PoolStats::default() };
+        drop(bookkeeping);
         for entry in self.tenants.entries.pin().values() {
-            let Entry::Ready(resident) = entry else { continue };
-            resident.inspect(|manager| {
+            let Entry::Ready(pooled) = entry else { continue };
+            pooled.inspect(|manager| {
                 stats.managers += 1;
-                stats.pinned += usize::from(manager.must_be_kept());
+                stats.pinned += usize::from(is_pinned(&manager.activity()));
                 stats.unsaved += usize::from(manager.stats().unsaved);
             });
         }
@@ -157,9 +161,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
     pub(crate) fn borrow(&self, key: &K) -> Option<Tenant> {
         let tenants = &*self.tenants;
         let entries = tenants.entries.pin();
-        let Entry::Ready(resident) = entries.get(key)? else { return None };
-        let tenant = resident.borrow(tenants.admitted.0.load(Relaxed))?;
-        let unnoted_for = tenant.coarse_now() - resident.used_at.load(Relaxed);
+        let Entry::Ready(pooled) = entries.get(key)? else { return None };
+        let tenant = pooled.borrow(tenants.admitted.0.load(Relaxed))?;
+        let unnoted_for = tenant.coarse_now() - pooled.used_at.load(Relaxed);
         (unnoted_for < nanos(tenants.limits.idle_timeout) / NOTES_PER_IDLE_TIMEOUT)
             .then_some(tenant)
     }
@@ -170,14 +174,14 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
 
     fn look_up(&self, key: &K) -> Result<Lookup, Error> {
         let tenants = &self.tenants;
-        let mut ledger = lock(&tenants.ledger.0);
-        tenants.sweep_if_due(&mut ledger);
+        let mut bookkeeping = lock(&tenants.bookkeeping.0);
+        tenants.sweep_if_due(&mut bookkeeping);
         let entries = tenants.entries.pin();
         let known = entries.get(key);
-        if let Some(Entry::Ready(resident)) = known
-            && let Some(tenant) = resident.borrow(tenants.admitted.0.load(Relaxed))
+        if let Some(Entry::Ready(pooled)) = known
+            && let Some(tenant) = pooled.borrow(tenants.admitted.0.load(Relaxed))
         {
-            resident.used_at.store(tenant.coarse_now(), Relaxed);
+            pooled.used_at.store(tenant.coarse_now(), Relaxed);
             return Ok(Lookup::Ready(TokenManager::clone(&tenant)));
         }
         let runtime = Handle::try_current()
@@ -191,7 +195,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
                 return Err(error.clone());
             }
             Some(entry) => entry.predecessor(),
-            None => tenants.admit(&mut ledger).map(|()| None)?,
+            None => tenants.admit(&mut bookkeeping).map(|()| None)?,
         };
         let (outcome, receiver) = watch::channel(None);
         let outcome = Arc::new(outcome);
@@ -202,7 +206,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
         };
         entries.insert(key.clone(), building);
         // A runtime that is shutting down drops the task on the spot, and that takes the lock.
-        drop(ledger);
+        drop(bookkeeping);
         runtime.spawn(
             Build { tenants: tenants.clone(), key: key.clone(), outcome, predecessor }.run(),
         );

@@ -3,10 +3,11 @@
 mod builder;
 mod eviction;
 mod handle;
-mod resident;
+mod pooled_manager;
 mod tenants;
+mod turns;
 
-pub(crate) use self::resident::Tenant;
+pub(crate) use self::pooled_manager::Tenant;
 pub use self::{
     builder::TokenPoolBuilder,
     handle::{PoolStats, TokenPool},

@@ -12,13 +12,13 @@ use std::{
 
 use foldhash::fast::RandomState;
 use futures_util::{FutureExt, future::BoxFuture};
-use tokio::{
-    sync::{Semaphore, watch},
-    time::Instant,
-};
+use tokio::{sync::watch, time::Instant};
 use tower::BoxError;
 
-use super::resident::Resident;
+use super::{
+    pooled_manager::PooledManager,
+    turns::{ServerQueues, Superseded},
+};
 use crate::{
     error::{Error, ErrorKind},
     manager::{TokenManager, WeakManager},
@@ -38,7 +38,7 @@ pub(super) type Built = Result<Option<TokenManager>, Error>;
 pub(super) type Outcome = watch::Sender<Option<Built>>;
 
 pub(super) enum Entry {
-    Ready(Resident),
+    Ready(PooledManager),
     /// Weak, since the outcome has the manager, and the map frees its values late.
     Building {
         outcome: Weak<Outcome>,
@@ -77,17 +77,17 @@ pub(super) struct Limits {
 }
 
 pub(super) struct Tenants<K> {
-    /// Read without a lock, and changed only under `ledger`'s.
+    /// Read without a lock, and changed only under `bookkeeping`'s.
     pub(super) entries: papaya::HashMap<K, Entry, RandomState>,
     pub(super) admitted: Padded<AtomicU64>,
-    pub(super) ledger: Padded<Mutex<Ledger>>,
+    pub(super) bookkeeping: Padded<Mutex<Bookkeeping>>,
     pub(super) limits: Limits,
     factory: Box<Factory<K>>,
-    fetches: Arc<Semaphore>,
+    queues: ServerQueues,
 }
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct Bookkeeping {
     pub(super) evictions: u64,
     pub(super) swept_at: Option<Instant>,
     /// The last sweep could not get under the capacity. The next waits until there are this many.
@@ -101,14 +101,14 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
         Self {
             entries: papaya::HashMap::default(),
             admitted: Padded::default(),
-            ledger: Padded::default(),
-            fetches: Arc::new(Semaphore::new(limits.concurrent_fetches)),
+            bookkeeping: Padded::default(),
+            queues: ServerQueues::default(),
             limits,
             factory,
         }
     }
 
-    /// Call this under the ledger's lock. A removed manager is remembered while it is about.
+    /// Call this under the bookkeeping's lock. A removed manager is remembered while it is about.
     pub(super) fn vacate(&self, key: &K, removed: Option<&TokenManager>) {
         let entries = self.entries.pin();
         match removed {
@@ -119,14 +119,14 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
 
     /// Gives a call of the factory up, so that the key's next use makes another.
     pub(super) fn abandon(&self, key: &K, build: &Weak<Outcome>) {
-        let _ledger = lock(&self.ledger.0);
+        let _bookkeeping = lock(&self.bookkeeping.0);
         if let Some(entry) = self.entries.pin().get(key).filter(|entry| entry.is_built_by(build)) {
             self.vacate(key, entry.predecessor().as_ref());
         }
     }
 
-    pub(super) fn resident(&self, manager: &TokenManager) -> Entry {
-        Entry::Ready(Resident::new(manager, self.admitted.0.load(Relaxed)))
+    pub(super) fn ready_entry(&self, manager: &TokenManager) -> Entry {
+        Entry::Ready(PooledManager::new(manager, self.admitted.0.load(Relaxed)))
     }
 }
 
@@ -141,8 +141,17 @@ pub(super) struct Build<K: Clone + Hash + Eq + Send + Sync + 'static> {
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
     pub(super) async fn run(mut self) {
         if let Some(predecessor) = self.predecessor.take() {
-            predecessor.supersede();
+            if predecessor.shares_sign_in_unguarded() {
+                predecessor.set_queue(Arc::new(Superseded));
+            }
             predecessor.flush().await;
+            // The factory would read a refresh token that the predecessor has spent.
+            if predecessor.activity().has_undelivered {
+                let message = "the token pool makes no new manager for a removed key until \
+                               `on_refresh_token` has saved that key's last refresh token";
+                let error = Error::plain(ErrorKind::Store, message);
+                return self.finish(Entry::Leaving(predecessor.downgrade()), Err(error));
+            }
         }
         let limit = self.tenants.limits.factory_timeout;
         let call = AssertUnwindSafe(async { (self.tenants.factory)(self.key.clone()).await });
@@ -157,8 +166,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
         let result = result.map_err(|error| error.about("the token pool's factory failed"));
         let entry = match &result {
             Ok(manager) => {
-                manager.join_pool(self.tenants.fetches.clone());
-                self.tenants.resident(manager)
+                let turns = self.tenants.limits.concurrent_fetches;
+                manager.set_queue(self.tenants.queues.queue_for(manager, turns));
+                self.tenants.ready_entry(manager)
             }
             Err(error) => {
                 tracing::warn!(%error, "could not make a manager");
@@ -170,7 +180,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
 
     /// If the key was removed meanwhile, the factory may have read what is no longer true.
     fn finish(&self, entry: Entry, built: Built) {
-        let _ledger = lock(&self.tenants.ledger.0);
+        let _bookkeeping = lock(&self.tenants.bookkeeping.0);
         let entries = self.tenants.entries.pin();
         let is_wanted =
             entries.get(&self.key).is_some_and(|it| it.is_built_by(&Arc::downgrade(&self.outcome)));

@@ -42,6 +42,10 @@ mod pool;
 #[cfg(feature = "pool")]
 mod pool_limits;
 #[cfg(feature = "pool")]
+mod pool_outages;
+#[cfg(feature = "pool")]
+mod pool_simulation;
+#[cfg(feature = "pool")]
 mod pool_stress;
 mod properties;
 mod provider_limits;

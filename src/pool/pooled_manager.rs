@@ -11,7 +11,7 @@ use std::{
 
 use crate::{
     manager::TokenManager,
-    stripes::{self, POOLED},
+    stripes::{self, FEW},
     sync::lock,
 };
 
@@ -41,18 +41,18 @@ impl Deref for Tenant {
 
 /// The map frees its values late, and lets them be read meanwhile. So what is read is weak, and
 /// what keeps the manager alive can be taken out at once.
-pub(super) struct Resident {
-    stripes: [Weak<Stripe>; POOLED],
-    owned: Mutex<Option<[Tenant; POOLED]>>,
+pub(super) struct PooledManager {
+    stripes: [Weak<Stripe>; FEW],
+    owned: Mutex<Option<[Tenant; FEW]>>,
     /// When it was last used, roughly, by its manager's clock.
     pub(super) used_at: AtomicI64,
-    /// How many keys the pool had admitted by then. This orders the residents by last use.
+    /// How many keys the pool had admitted by then. This orders the managers by last use.
     pub(super) used_after: AtomicU64,
 }
 
-impl Resident {
+impl PooledManager {
     pub(super) fn new(manager: &TokenManager, admitted: u64) -> Self {
-        let owned: [Tenant; POOLED] = array::from_fn(|_| Tenant::new(manager.clone()));
+        let owned: [Tenant; FEW] = array::from_fn(|_| Tenant::new(manager.clone()));
         Self {
             stripes: owned.each_ref().map(|tenant| Arc::downgrade(&tenant.0)),
             owned: Mutex::new(Some(owned)),
@@ -67,7 +67,7 @@ impl Resident {
         if self.used_after.load(Relaxed) != admitted {
             self.used_after.store(admitted, Relaxed);
         }
-        self.stripes[stripes::index(POOLED)].upgrade().map(Tenant)
+        self.stripes[stripes::index(FEW)].upgrade().map(Tenant)
     }
 
     /// Looks at the manager without counting as one who holds it.
@@ -77,7 +77,7 @@ impl Resident {
 
     pub(super) fn is_borrowed(&self) -> bool {
         let is_lent = self.stripes.iter().any(|stripe| stripe.strong_count() > 1);
-        is_lent || self.inspect(TokenManager::holders) > Some(POOLED)
+        is_lent || self.inspect(TokenManager::holders) > Some(FEW)
     }
 
     /// After this, nobody can borrow it. Whoever has, counts among the manager's holders.

@@ -1,0 +1,57 @@
+//! The hook by which a manager's token requests wait their turn among those of other managers.
+
+use std::{pin::pin, sync::Arc};
+
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Either, select},
+};
+
+use super::{shared::Shared, state::State};
+use crate::error::{Error, ErrorKind};
+
+pub(crate) trait FetchQueue: Send + Sync {
+    /// Waits until one token request may be sent. With an error, the fetch fails.
+    fn turn(&self) -> BoxFuture<'_, Result<Turn, Error>>;
+}
+
+/// The right to send one token request. It ends when it is dropped, or is called with that
+/// request's error.
+pub(crate) type Turn = Box<dyn FnOnce(Option<&Error>) + Send>;
+
+/// Waits for a turn, if the manager has a queue. It gives up once nobody wants the fetch any more.
+pub(super) async fn take_turn(shared: &Shared) -> Result<Turn, Error> {
+    let (queue, task) = shared.update(|state, _| (state.queue.clone(), state.task.clone()));
+    let Some((queue, task)) = queue.zip(task) else { return Ok(Box::new(|_| {})) };
+    let mut turn = queue.turn();
+    if let Some(turn) = (&mut turn).now_or_never() {
+        return turn;
+    }
+    while shared.update(State::stay_in_queue) {
+        if let Either::Left((turn, _)) = select(&mut turn, pin!(task.wake.notified())).await {
+            // The turn may have come in the very moment when the last caller left.
+            if !shared.update(State::stay_in_queue) {
+                break;
+            }
+            shared.update(|state, _| state.leave_queue());
+            return turn;
+        }
+    }
+    Err(Error::plain(ErrorKind::Interrupted, "nobody was waiting for this fetch any more"))
+}
+
+/// Counts a caller among those who wait for the manager's token, for as long as it lives.
+pub(super) struct Waiting(Arc<Shared>);
+
+impl Waiting {
+    pub(super) fn begin(shared: &Arc<Shared>) -> Self {
+        shared.update(|state, _| state.callers += 1);
+        Self(shared.clone())
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        self.0.update(|state, _| state.note_caller_left());
+    }
+}

@@ -1,0 +1,94 @@
+//! What the owner of many managers can see of one, and ask of it.
+
+use std::sync::{Arc, Weak};
+
+use super::{handle::TokenManager, queue::FetchQueue, shared::Shared};
+
+/// A manager for as long as anybody else holds it. Its worker does.
+#[derive(Clone)]
+pub(crate) struct WeakManager(Weak<Shared>);
+
+impl WeakManager {
+    pub(crate) fn upgrade(&self) -> Option<TokenManager> {
+        self.0.upgrade().map(|shared| TokenManager { shared })
+    }
+}
+
+/// A snapshot of what a manager holds and does.
+pub(crate) struct Activity {
+    pub(crate) has_token: bool,
+    /// A renewal or a revocation has been asked for, and has not ended.
+    pub(crate) is_in_flight: bool,
+    pub(crate) is_backing_off: bool,
+    /// [`flush`](TokenManager::flush) would have something to wait for.
+    pub(crate) is_busy: bool,
+    /// `on_refresh_token` has yet to take a refresh token.
+    pub(crate) has_undelivered: bool,
+    /// It has a rotated refresh token that neither a store nor a callback has taken or will take.
+    pub(crate) has_only_copy: bool,
+}
+
+impl TokenManager {
+    pub(crate) fn activity(&self) -> Activity {
+        let shared = &self.shared;
+        let has_only_copy = shared.refresh_token.is_only_copy()
+            && !shared.refresh_token.is_refused()
+            && (shared.callback.is_none() || shared.record.is_some());
+        shared.inspect(|state, now| Activity {
+            has_token: state.expires_in(now).is_some(),
+            is_in_flight: state.running().next().is_some(),
+            is_backing_off: state.backing_off(now).is_some(),
+            is_busy: state.task.is_some() || shared.has_unsaved(state),
+            has_undelivered: !state.undelivered.is_empty(),
+            has_only_copy,
+        })
+    }
+
+    /// From now on, each token request first takes a turn from `queue`.
+    pub(crate) fn set_queue(&self, queue: Arc<dyn FetchQueue>) {
+        self.shared.update(|state, _| state.queue = Some(queue));
+    }
+
+    /// Keeps a fetch that is queued, and that no caller waits for, from beginning.
+    pub(crate) fn drop_queued_fetch(&self) {
+        self.shared.update(|state, _| state.note_flush());
+    }
+
+    /// Stops trying to save a token that can be replaced, so that the worker ends.
+    pub(crate) fn give_up_saving(&self) {
+        if let Some(record) = &self.shared.record {
+            record.forget_replaceable();
+            if let Some(task) = self.shared.update(|state, _| state.task.clone()) {
+                task.wake.notify_one();
+            }
+        }
+    }
+
+    /// Whether another manager for the same user could be given a refresh token that this one has,
+    /// with no lease to keep both from spending it. With a callback, the other starts from a later
+    /// token, which may name another record.
+    pub(crate) fn shares_sign_in_unguarded(&self) -> bool {
+        let shared = &self.shared;
+        shared.refresh_token.is_irreplaceable()
+            && (shared.record.is_none() || shared.callback.is_some())
+    }
+
+    pub(crate) fn source_name(&self) -> &str {
+        self.shared.source.name()
+    }
+
+    /// The manager's monotonic clock, in nanoseconds.
+    #[inline]
+    pub(crate) fn coarse_now(&self) -> i64 {
+        self.shared.clocks.coarse_now().monotonic
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakManager {
+        WeakManager(Arc::downgrade(&self.shared))
+    }
+
+    /// Counts its clones, and its worker.
+    pub(crate) fn holders(&self) -> usize {
+        Arc::strong_count(&self.shared)
+    }
+}
