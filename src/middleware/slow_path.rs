@@ -160,6 +160,7 @@ where
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<M::Output, BoxError>> {
         while let Some(state) = self.state.take() {
             if let Some(refusal) = self.poll_overlap(cx) {
+                warn_of_body();
                 return Poll::Ready(Ok(M::deliver(refusal, &mut None)));
             }
             match self.step(state, cx)? {
@@ -320,8 +321,15 @@ where
 
     /// Returns what was saved of the request, if that can still be sent whole.
     fn prepared(saved: Option<(S, Saved)>) -> Option<(S, Saved)> {
-        let (service, mut saved) = saved?;
-        M::prepare(&mut saved).then_some((service, saved))
+        if let Some((service, mut saved)) = saved
+            && M::prepare(&mut saved)
+        {
+            return Some((service, saved));
+        }
+        if M::RETRIES {
+            warn_of_body();
+        }
+        None
     }
 
     /// Makes the next attempt's request from what was saved of the last.
@@ -334,6 +342,7 @@ where
     ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         let overlap = M::overlap(&saved);
         let Some(request) = M::restore(saved) else {
+            warn_of_body();
             return Ok(Step::Done(M::deliver(refusal, &mut None)));
         };
         let token = token.map_err(|error| request.explain(error))?;
@@ -390,6 +399,13 @@ impl<S: Clone, Req> Unsent<S, Req> {
         self.permit_timer = None;
         drop(take(&mut self.service));
     }
+}
+
+fn warn_of_body() {
+    tracing::warn!(
+        "returning a refusal, since the request's body cannot be sent again; it is over the layer's \
+         `replay_limit`, has failed, is still being sent, or has no clone that is sure to be whole"
+    );
 }
 
 /// Takes the service with its readiness, which may hold a permit, and leaves a clone that has none.

@@ -30,6 +30,9 @@ pub enum NoRetry {}
 pub trait Replay<Req> {
     type Saved;
 
+    /// Whether the mode is meant to send a refused request again.
+    const RETRIES: bool = true;
+
     /// `None` if the request will not be sent again, whatever the answer.
     fn save(request: &mut Req, limit: usize) -> Option<Self::Saved>;
 
@@ -99,6 +102,8 @@ impl<B: Clone> Replay<Request<B>> for Cloned {
 
 impl<Req> Replay<Req> for NoRetry {
     type Saved = std::convert::Infallible;
+
+    const RETRIES: bool = false;
 
     fn save(_: &mut Req, _: usize) -> Option<Self::Saved> {
         None
