@@ -1,4 +1,4 @@
-//! The token, for code that cannot await.
+//! The token, for code that does not use the layer and may not be able to await.
 
 use std::{
     io,
@@ -12,7 +12,10 @@ use tokio::{
     task::coop,
 };
 
-use super::{decision::Caller, handle::TokenManager};
+use super::{
+    decision::{Caller, Decision},
+    handle::TokenManager,
+};
 use crate::{
     error::{Error, ErrorKind},
     sync::lock,
@@ -22,18 +25,57 @@ use crate::{
 impl TokenManager {
     /// Returns the token if there is one that can be used, and never waits.
     ///
-    /// If a fetch is due, this starts it, provided that it is called on a tokio runtime or the
-    /// manager has a [`runtime`](crate::TokenManagerBuilder::runtime).
+    /// If a fetch is due, this starts it. On a thread with no runtime, it uses the background one
+    /// that [`blocking_token`](Self::blocking_token) describes.
     pub fn current(&self) -> Option<Token> {
         if let Some(token) = self.token_in_slot() {
             return Some(token);
         }
-        let decision = self.ask(Caller { cannot_wait: true, ..Caller::default() });
-        Some(decision.into_token()?.value.clone())
+        Some(self.ask_without_waiting().into_token()?.value.clone())
+    }
+
+    /// Reports that a server has refused `token`, for code that uses tokens without the layer.
+    ///
+    /// Returns whether another token is here or is being fetched. If so, call
+    /// [`token`](Self::token) and try once more. Any number of reports of one token cause one fetch,
+    /// and they draw on the same renewal budget as the layer's refusals. It never waits.
+    ///
+    /// ```
+    /// # async fn connect(_: &str) -> bool { true }
+    /// # async fn run(tokens: tower_oauth::TokenManager) -> Result<(), tower_oauth::Error> {
+    /// let token = tokens.token().await?;
+    /// if !connect(token.secret()).await && tokens.refused(&token) {
+    ///     connect(tokens.token().await?.secret()).await;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn refused(&self, token: &Token) -> bool {
+        if let Some(generation) = self.shared.inspect(|state, _| state.generation_of(token))
+            && self.note_refused(generation).is_none()
+        {
+            return false;
+        }
+        self.ask_without_waiting();
+        self.shared.update(|state, now| state.await_replacement_of(token, now))
+    }
+
+    /// Starts a fetch if one is due, on the background runtime if there is no other.
+    fn ask_without_waiting(&self) -> Decision {
+        let background = match self.shared.runtime() {
+            Some(_) => None,
+            None => background_runtime()
+                .inspect_err(
+                    |error| tracing::warn!(%error, "could not start a runtime to fetch on"),
+                )
+                .ok(),
+        };
+        let _entered = background.as_ref().map(Handle::enter);
+        self.ask(Caller { cannot_wait: true, ..Caller::default() })
     }
 
     /// As [`token`](Self::token), but blocks the thread. It needs no runtime: its first fetch
-    /// starts one on a thread that stays for the life of the process.
+    /// starts one on a thread that stays for the life of the process. That thread does not survive
+    /// a `fork`, so fork before the first fetch.
     ///
     /// It finishes any renewal that it starts, so that the program can exit.
     ///
@@ -53,7 +95,7 @@ impl TokenManager {
         }
         let failed = |cause| Error::caused(ErrorKind::Interrupted, "could not run a fetch", cause);
         let (tokens, (answer, answered)) = (self.clone(), mpsc::sync_channel(1));
-        fallback_runtime().map_err(failed)?.spawn(async move {
+        background_runtime().map_err(failed)?.spawn(async move {
             let token = tokens.token().await;
             tokens.flush().await;
             answer.send(tokens.usable_token().map_or(token, Ok))
@@ -70,7 +112,7 @@ impl TokenManager {
 
 /// One for the process, which never stops: a transport may keep connections on it, and a worker may
 /// still be saving.
-fn fallback_runtime() -> io::Result<Handle> {
+fn background_runtime() -> io::Result<Handle> {
     static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
     let mut known = lock(&RUNTIME);
     if let Some(runtime) = &*known {

@@ -57,7 +57,8 @@ impl TokenManager {
 
     /// Stops using the access token, so that the next request gets a new one.
     ///
-    /// The server is not told, and the refresh token is kept.
+    /// The server is not told, and the refresh token is kept. After a refusal, call
+    /// [`refused`](Self::refused) instead, which bounds the token requests.
     pub fn invalidate(&self) {
         self.shared.update(|state, _| state.invalidate());
     }

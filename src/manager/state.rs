@@ -158,6 +158,26 @@ impl State {
         Decision::Use { token: held.token.clone(), until: until.earlier(held.schedule.expires_at) }
     }
 
+    /// The number of this token, if it is the one that is held.
+    pub(super) fn generation_of(&self, token: &Token) -> Option<Generation> {
+        let held = self.held.as_ref()?;
+        (held.token.value.secret() == token.secret()).then_some(held.token.generation)
+    }
+
+    /// Returns whether a token other than `refused` is held or is being fetched.
+    ///
+    /// The caller's next question cannot say which token was refused to it. So for as long as the
+    /// replacement is being fetched, no caller gets the refused one.
+    pub(super) fn await_replacement_of(&mut self, refused: &Token, now: Moment) -> bool {
+        let left = self.expires_in(now);
+        if left.is_some() && self.generation_of(refused).is_none() {
+            return true;
+        }
+        let Some(renewal) = &mut self.renewal else { return false };
+        renewal.awaited_until = left.map(|left| Instant::now() + left);
+        true
+    }
+
     pub(super) fn renewal(&self) -> Option<&Renewal> {
         self.renewal.as_ref()
     }

@@ -26,20 +26,20 @@ async fn current_never_waits_and_starts_what_is_due() {
 }
 
 #[test]
-fn without_a_runtime_current_starts_nothing_unless_the_manager_has_one() {
-    let (runtime, provider) = (Runtime::new().unwrap(), Provider::new());
-    let builder = || TokenManager::builder(oauth(&provider).build().unwrap());
-    for (tokens, fetches) in
-        [(builder().build(), 0), (builder().runtime(runtime.handle().clone()).build(), 1)]
-    {
+fn without_a_runtime_current_fetches_and_renews_in_the_background() {
+    let (provider, clock) = (Provider::new(), HandSet::default());
+    let tokens =
+        TokenManager::builder(oauth(&provider).build().unwrap()).clock(clock.clone()).build();
+    for expected in ["at-1", "at-2"] {
         assert!(tokens.current().is_none());
-        runtime.block_on(tokens.flush());
-        assert_eq!(
-            (provider.token_requests(), tokens.current().is_some()),
-            (fetches, fetches == 1)
-        );
-        assert!(fetches == 0 || tokens.blocking_token().is_ok());
+        let arrives = (0..1000).any(|_| {
+            std::thread::sleep(millis(10));
+            tokens.current().is_some_and(|token| token.secret() == expected)
+        });
+        assert!(arrives);
+        *clock.0.lock().unwrap() += secs(90_000);
     }
+    assert_eq!(provider.token_requests(), 2);
 }
 
 #[test]

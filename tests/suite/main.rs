@@ -51,6 +51,7 @@ mod properties;
 mod provider_limits;
 mod record_owner;
 mod refusals;
+mod refused;
 mod replies;
 mod requests;
 #[cfg(feature = "reqwest-middleware")]
