@@ -14,7 +14,6 @@ mod file;
 mod record;
 #[cfg(feature = "redis")]
 mod redis;
-mod seen;
 mod shared_record;
 mod unique_id;
 mod waiting;

@@ -8,12 +8,12 @@ const KEPT: usize = 64;
 /// Fingerprints of the last tokens that this process has had. None is taken from a store again:
 /// by then it has been spent, refused, revoked or found due for renewal.
 #[derive(Default)]
-pub(super) struct Seen {
+pub(super) struct KnownTokens {
     fingerprints: VecDeque<u64>,
     hasher: RandomState,
 }
 
-impl Seen {
+impl KnownTokens {
     /// Returns whether the token is new. What the store still offers thus never leaves the list.
     pub(super) fn insert(&mut self, token: &str) -> bool {
         let is_new = !self.contains(token);
