@@ -44,7 +44,7 @@ pub enum ErrorKind {
     SecretUnavailable,
     /// The server refused the client's credentials, scopes or parameters.
     Rejected,
-    /// The server refused the refresh token, so a person must sign in again.
+    /// Nobody is signed in, or the server refused the refresh token. A person must sign in.
     SignInRequired,
     /// The server asked for fewer requests.
     RateLimited,
@@ -134,6 +134,12 @@ impl Error {
              call from `#[tokio::main]`, `tokio::spawn` or `Runtime::block_on`, \
              or name one with `TokenManagerBuilder::runtime`",
         )
+    }
+
+    pub(crate) fn not_signed_in() -> Self {
+        let message = "nobody is signed in, or the sign-in has expired or was refused or revoked; \
+                       a person must sign in again";
+        Self::plain(ErrorKind::SignInRequired, message)
     }
 
     pub(crate) fn timed_out(source: &str, request: &str, timeout: Duration) -> Self {

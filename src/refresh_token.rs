@@ -1,7 +1,7 @@
 //! A client's refresh token, and every way in which it can change.
 //!
-//! A token is irreplaceable if the client has no other way to an access token. Only its successor
-//! or [`take`](RefreshToken::take) removes such a token: no error does.
+//! A token is irreplaceable if the client has no other way to an access token. Only its successor,
+//! a new sign-in or a revocation removes such a token: no error does.
 
 use std::sync::Mutex;
 
@@ -42,10 +42,13 @@ impl Held {
 }
 
 impl RefreshToken {
-    /// A client that starts from a refresh token has no other grant.
-    pub(crate) fn new(initial: Option<&str>) -> Self {
+    pub(crate) fn new(initial: Option<&str>, needs_sign_in: bool) -> Self {
         let held = initial.map(|secret| Held::new(secret.into(), true));
-        Self { is_irreplaceable: held.is_some(), held: Mutex::new(held), granted: Mutex::default() }
+        Self {
+            is_irreplaceable: needs_sign_in || held.is_some(),
+            held: Mutex::new(held),
+            granted: Mutex::default(),
+        }
     }
 
     pub(crate) fn is_irreplaceable(&self) -> bool {
@@ -126,6 +129,17 @@ impl RefreshToken {
                 true
             }
         }
+    }
+
+    /// Forgets the last sign-in, and starts from the refresh token and the scopes of another.
+    pub(crate) fn start_over(
+        &self,
+        secret: Option<SecretString>,
+        granted: Option<&str>,
+        is_shared: bool,
+    ) {
+        *lock(&self.held) = secret.map(|secret| Held::new(secret, is_shared));
+        *lock(&self.granted) = granted.map(String::from);
     }
 
     /// Gives up a token that the client can do without, and leaves any other.

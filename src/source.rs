@@ -42,7 +42,7 @@ pub trait TokenSource: Send + Sync + 'static {
     ///
     /// Return [`ErrorKind::SignInRequired`] if the refresh token is no good: the manager does not
     /// send it again. After any error that states no wait, it calls `fetch` at once, unless the
-    /// source has an [`initial_refresh_token`](Self::initial_refresh_token).
+    /// source [needs a sign-in](Self::needs_sign_in).
     fn refresh(&self, refresh_token: &str) -> impl Future<Output = Result<Token, Error>> + Send {
         let _ = refresh_token;
         self.fetch()
@@ -74,6 +74,14 @@ pub trait TokenSource: Send + Sync + 'static {
     /// The refresh token to start from, for a source that cannot get a token without one.
     fn initial_refresh_token(&self) -> Option<&str> {
         None
+    }
+
+    /// Whether the source gets tokens only from a person's sign-in, so that its refresh token must
+    /// never be lost. Only such a source can be given a [`sign_in`](crate::TokenManager::sign_in).
+    ///
+    /// By default, this is so if it has an [`initial_refresh_token`](Self::initial_refresh_token).
+    fn needs_sign_in(&self) -> bool {
+        self.initial_refresh_token().is_some()
     }
 
     /// The key under which a [`TokenStore`](crate::TokenStore) keeps this source's token.

@@ -97,8 +97,8 @@ impl OAuthClientBuilder {
         self.identity(id, Proof::Certificate)
     }
 
-    /// Sends only the id, as a client without a secret does. This needs a
-    /// [`refresh_token`](Self::refresh_token), or a [`grant`](Self::grant) that takes no secret.
+    /// Sends only the id, as a client without a secret does. This needs
+    /// [`signed_in_as`](Self::signed_in_as), a [`refresh_token`](Self::refresh_token), or a [`grant`](Self::grant) that takes no secret.
     pub fn public_client(self, id: impl Into<String>) -> Self {
         self.identity(id, Proof::None)
     }
@@ -134,12 +134,22 @@ impl OAuthClientBuilder {
         self
     }
 
+    /// Gets tokens from a person's sign-in, which has this name in a [store](crate::store).
+    ///
+    /// Until [`TokenManager::sign_in`](crate::TokenManager::sign_in) is called, in this process or
+    /// another, calls fail with [`ErrorKind::SignInRequired`](crate::ErrorKind::SignInRequired).
+    /// Nothing ever prompts, and the client-credentials grant is never used.
+    pub fn signed_in_as(mut self, name: impl Into<String>) -> Self {
+        self.0.sign_in_name = Some(name.into());
+        self
+    }
+
     /// Starts from a refresh token that a person's sign-in produced.
     ///
     /// The client-credentials grant is then never used: a refused refresh token is an
-    /// [`ErrorKind::SignInRequired`](crate::ErrorKind::SignInRequired). If the server rotates
-    /// refresh tokens, give the manager a [store](crate::store), and pass this same first token
-    /// after every restart.
+    /// [`ErrorKind::SignInRequired`](crate::ErrorKind::SignInRequired). Beside
+    /// [`signed_in_as`](Self::signed_in_as), this token is used only while the store has none.
+    /// Without a name, it names the store's record, so pass this same token after every restart.
     pub fn refresh_token(mut self, refresh_token: impl Into<String>) -> Self {
         self.0.refresh_token = Some(refresh_token.into().into());
         self
@@ -148,8 +158,8 @@ impl OAuthClientBuilder {
     /// Binds tokens to `key` by DPoP (RFC 9449), so that a stolen token is of no use.
     ///
     /// Every token request then carries a proof, and so does every request that a layer sends with a
-    /// bound token. A [generated](crate::SigningKey::generate) key will do, unless the client starts
-    /// from a [`refresh_token`](Self::refresh_token) or is to share its token through a store.
+    /// bound token. A [generated](crate::SigningKey::generate) key will do, unless the client has
+    /// a person's sign-in or is to share its token through a store.
     #[cfg(feature = "dpop")]
     pub fn dpop(mut self, key: crate::SigningKey) -> Self {
         self.0.dpop_key = Some(key);

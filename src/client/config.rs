@@ -52,6 +52,7 @@ pub(super) struct Options {
     pub(super) auth_method: AuthMethod,
     pub(super) revocation_auth_method: Option<AuthMethod>,
     pub(super) refresh_token: Option<SecretString>,
+    pub(super) sign_in_name: Option<String>,
     pub(super) grant: Option<Grant>,
     #[cfg(feature = "dpop")]
     pub(super) dpop_key: Option<crate::SigningKey>,
@@ -90,8 +91,11 @@ pub(super) struct Config {
 /// What a client gets its first token with.
 pub(super) enum Entitlement {
     Grant(Grant),
-    /// The refresh token of a person's sign-in.
-    SignIn(SecretString),
+    /// A person's sign-in. Its record is found by its name, or else by its first refresh token.
+    SignIn {
+        name: Option<String>,
+        first_token: Option<SecretString>,
+    },
 }
 
 pub(super) enum Server {
@@ -111,6 +115,7 @@ impl Options {
             auth_method: AuthMethod::default(),
             revocation_auth_method: None,
             refresh_token: None,
+            sign_in_name: None,
             grant: None,
             #[cfg(feature = "dpop")]
             dpop_key: None,
@@ -154,19 +159,25 @@ impl Options {
             transport: self.transport.unwrap_or_else(Transport::built_in),
             reply_limit: self.reply_limit,
         };
-        let entitlement = match (self.refresh_token, self.grant) {
-            (Some(_), Some(_)) => {
-                return Err(Error::config(
-                    "a client starts from a `refresh_token` or a `grant`, not both",
-                ));
+        let entitlement = if self.refresh_token.is_none() && self.sign_in_name.is_none() {
+            let grant = self.grant.unwrap_or_else(|| Named::client_credentials().into());
+            Entitlement::Grant(config.checked(grant)?)
+        } else if self.grant.is_some() {
+            return Err(Error::config(
+                "a client has a `grant` or a sign-in (`signed_in_as`, `refresh_token`), not both",
+            ));
+        } else {
+            config.identity.as_ref().ok_or_else(lacks_id)?;
+            let name =
+                self.sign_in_name.as_deref().map(|name| configured("name of the sign-in", name));
+            let token = self
+                .refresh_token
+                .as_ref()
+                .map(|it| configured("refresh token", it.expose_secret()));
+            Entitlement::SignIn {
+                name: name.transpose()?.map(String::from),
+                first_token: token.transpose()?.map(SecretString::from),
             }
-            (Some(token), None) => {
-                config.identity.as_ref().ok_or_else(lacks_id)?;
-                Entitlement::SignIn(configured("refresh token", token.expose_secret())?.into())
-            }
-            (None, grant) => Entitlement::Grant(
-                config.checked(grant.unwrap_or_else(|| Named::client_credentials().into()))?,
-            ),
         };
         Ok((config, entitlement))
     }
@@ -211,11 +222,16 @@ impl Options {
     #[cfg(feature = "dpop")]
     fn prover(&mut self) -> Result<Option<Arc<crate::dpop::Prover>>, Error> {
         match self.dpop_key.take() {
-            Some(key) if key.is_generated && self.refresh_token.is_some() => Err(Error::config(
-                "a generated DPoP key ends with the process, and the sign-in would end with it, since \
+            Some(key)
+                if key.is_generated
+                    && (self.refresh_token.is_some() || self.sign_in_name.is_some()) =>
+            {
+                Err(Error::config(
+                    "a generated DPoP key ends with the process, and the sign-in would end with it, since \
                  a public client's refresh token and any client's stored record are tied to the key; \
                  use `SigningKey::from_pem`",
-            )),
+                ))
+            }
             key => Ok(key.map(|key| crate::dpop::Prover::new(key).into())),
         }
     }
@@ -304,7 +320,7 @@ impl Config {
             && matches!(self.identity.as_ref().ok_or_else(lacks_id)?.proof, Proof::None)
         {
             return Err(Error::config(
-                "`public_client` needs a `refresh_token` to start from, or a `grant` that takes no secret",
+                "`public_client` needs `signed_in_as`, a `refresh_token` to start from, or a `grant` that takes no secret",
             ));
         }
         match self.params.iter().find(|(name, _)| fields.contains(&&**name)) {
@@ -319,8 +335,11 @@ impl Config {
     pub(super) fn store_key(&self, entitlement: &Entitlement) -> Option<StoreKey> {
         let own = Zeroizing::new(match entitlement {
             Entitlement::Grant(grant) => grant.0.key()?,
-            Entitlement::SignIn(token) => {
-                vec![["refresh_token", "", token.expose_secret()].map(String::from)]
+            Entitlement::SignIn { name: Some(name), .. } => {
+                vec![["signed_in_as", "", name].map(String::from)]
+            }
+            Entitlement::SignIn { first_token, .. } => {
+                vec![["refresh_token", "", first_token.as_ref()?.expose_secret()].map(String::from)]
             }
         });
         let mut triples: Vec<_> =

@@ -70,7 +70,7 @@ impl OAuthClient {
     }
 
     /// Returns a client with another grant, and all the other settings of this one but its
-    /// [`refresh_token`](OAuthClientBuilder::refresh_token).
+    /// sign-in.
     ///
     /// The two share their transport and what discovery found, so this is cheap enough to call for
     /// each user.
@@ -90,7 +90,7 @@ impl OAuthClient {
     fn grant(&self) -> Option<&dyn Form> {
         match &*self.entitlement {
             Entitlement::Grant(Grant(grant)) => Some(&**grant),
-            Entitlement::SignIn(_) => None,
+            Entitlement::SignIn { .. } => None,
         }
     }
 
@@ -122,9 +122,7 @@ const SIGN_IN_AGAIN: &str = "a person must sign in again to get a new refresh to
 impl TokenSource for OAuthClient {
     async fn fetch(&self) -> Result<Token, Error> {
         let Some(grant) = self.grant() else {
-            let error =
-                Error::plain(ErrorKind::SignInRequired, "the refresh token was refused or revoked");
-            return Err(error.about(self.name()).with_hint(SIGN_IN_AGAIN));
+            return Err(Error::not_signed_in().about(self.name()));
         };
         let result = self.config.request_token(Basis::Grant(grant), &self.config.scope).await;
         let mut result = grant.judge(result);
@@ -160,9 +158,13 @@ impl TokenSource for OAuthClient {
 
     fn initial_refresh_token(&self) -> Option<&str> {
         match &*self.entitlement {
-            Entitlement::SignIn(refresh_token) => Some(refresh_token.expose_secret()),
+            Entitlement::SignIn { first_token, .. } => Some(first_token.as_ref()?.expose_secret()),
             Entitlement::Grant(_) => None,
         }
+    }
+
+    fn needs_sign_in(&self) -> bool {
+        self.grant().is_none()
     }
 
     fn store_key(&self) -> Option<StoreKey> {

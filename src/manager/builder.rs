@@ -36,7 +36,10 @@ impl TokenManagerBuilder {
     pub(super) fn new(source: impl TokenSource) -> Self {
         Self {
             store_key: source.store_key(),
-            refresh_token: Arc::new(RefreshToken::new(source.initial_refresh_token())),
+            refresh_token: Arc::new(RefreshToken::new(
+                source.initial_refresh_token(),
+                source.needs_sign_in(),
+            )),
             source: source::erase(source),
             callback: None,
             runtime: None,

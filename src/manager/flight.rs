@@ -8,14 +8,14 @@ use crate::error::Error;
 /// How a flight ended. A renewal that fetched a token names it.
 pub(super) type Outcome = Result<Option<Generation>, Error>;
 
-/// A renewal, a revocation or a flush that has been asked for, and has not ended.
+/// A renewal, a revocation, a sign-in or a flush that has been asked for, and has not ended.
 #[derive(Clone, Default)]
 pub(super) struct Flight {
     outcome: watch::Sender<Option<Outcome>>,
 }
 
 impl Flight {
-    pub(super) fn finish(self, outcome: Outcome) {
+    pub(super) fn finish(&self, outcome: Outcome) {
         self.outcome.send_replace(Some(outcome));
     }
 

@@ -66,7 +66,8 @@ impl TokenManager {
     /// Stops using the refresh token and the access token, and revokes both at the server.
     ///
     /// This covers the tokens in the store and those of a fetch in progress. Requests made
-    /// meanwhile wait, and then get a new token.
+    /// meanwhile wait, and then get a new token. For a person's sign-in, this signs out: the store's
+    /// record is emptied even if the server cannot revoke.
     ///
     /// # Errors
     ///
@@ -76,6 +77,7 @@ impl TokenManager {
     pub async fn revoke(&self) -> Result<(), Error> {
         let flight = worker::update(&self.shared, |state, _, has_runtime| {
             state.retire(&self.shared.refresh_token);
+            state.retire_sign_ins();
             has_runtime.then(|| state.revocation.get_or_insert_default().clone())
         });
         self.outcome(&flight.ok_or_else(Error::no_runtime)?).await.map(drop)
@@ -120,7 +122,7 @@ impl TokenManager {
     }
 
     /// The worker bounds every flight, so this ends unless the worker stalls, and then it ends too.
-    async fn outcome(&self, flight: &Flight) -> Outcome {
+    pub(super) async fn outcome(&self, flight: &Flight) -> Outcome {
         loop {
             if let Some(outcome) =
                 self.outcome_within(flight, self.shared.policy.fetch_timeout).await

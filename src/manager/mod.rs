@@ -12,6 +12,7 @@ mod queue;
 mod requests;
 mod revocation;
 mod shared;
+mod sign_in;
 mod slot;
 mod state;
 mod stats;

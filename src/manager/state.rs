@@ -11,6 +11,7 @@ use super::{
     flight::{Flight, Place, Renewal},
     queue::FetchQueue,
     revocation::Unrevoked,
+    sign_in::SignIn,
     slot::{Generation, PreparedToken},
     stats::Stats,
     task::Task,
@@ -45,6 +46,9 @@ pub(super) struct State {
     /// The revocation that is next, and the one that is running.
     pub(super) revocation: Option<Flight>,
     pub(super) revoking: Option<Flight>,
+    /// The sign-ins that are next, oldest first, and the one that is being saved.
+    pub(super) sign_ins: VecDeque<SignIn>,
+    signing_in: Option<Flight>,
     pub(super) flush: Option<Flight>,
     /// Refresh tokens that `on_refresh_token` has yet to take, oldest first.
     pub(super) undelivered: VecDeque<SecretString>,
@@ -83,6 +87,7 @@ pub(super) struct Backoff {
 /// What the worker is to do next.
 pub(super) enum Job {
     Revoke,
+    SignIn { token: Token, at: Moment },
     Renew { reason: &'static str, is_urgent: bool },
     Save,
 }
@@ -266,10 +271,11 @@ impl State {
         self.running().chain(&self.flush)
     }
 
-    /// The revocations and the renewal, in the order in which they end.
+    /// The revocations, the sign-ins and the renewal.
     pub(super) fn running(&self) -> impl Iterator<Item = &Flight> {
         let renewal = self.renewal.as_ref().map(|renewal| &renewal.flight);
-        self.revoking.iter().chain(&self.revocation).chain(renewal)
+        let sign_ins = self.signing_in.iter().chain(self.sign_ins.iter().map(|next| &next.flight));
+        self.revoking.iter().chain(&self.revocation).chain(sign_ins).chain(renewal)
     }
 
     /// With `None`, the worker is to end. No fetch starts while a revocation is waiting.
@@ -282,6 +288,9 @@ impl State {
         self.revoking = self.revocation.take();
         if self.revoking.is_some() {
             Some(Job::Revoke)
+        } else if let Some(SignIn { token, at, flight }) = self.sign_ins.pop_front() {
+            self.signing_in = Some(flight);
+            Some(Job::SignIn { token, at })
         } else if self.renewal.is_some() {
             let is_good = self.held.as_ref().is_some_and(|held| held.status == Status::Good);
             let can_wait = is_good && self.expires_in(now) > Some(policy.longest_backoff * 2);
@@ -334,6 +343,42 @@ impl State {
         pause
     }
 
+    pub(super) fn end_sign_in(
+        &mut self,
+        issued: Option<Issued>,
+        mut result: Result<(), Error>,
+        now: Moment,
+        policy: &Policy,
+    ) {
+        match issued {
+            Some(issued) if self.revocation.is_some() => {
+                self.unrevoked.add(Some(&issued.token), None);
+                result = Err(signed_out_meanwhile());
+            }
+            Some(issued) => {
+                // The earlier token may be another person's, and has no bearing on this one.
+                self.held = None;
+                self.install(issued, now, policy);
+                if let Some(renewal) = self.renewal.take() {
+                    renewal.flight.finish(Ok(None));
+                }
+            }
+            None => {}
+        }
+        if let Some(flight) = self.signing_in.take() {
+            flight.finish(result.map(|()| None));
+        }
+    }
+
+    /// A revocation also covers the sign-ins that were asked for before it.
+    pub(super) fn retire_sign_ins(&mut self) {
+        for SignIn { mut token, flight, .. } in self.sign_ins.drain(..) {
+            let refresh_token = token.take_refresh_token();
+            self.unrevoked.add(Some(&token), refresh_token);
+            flight.finish(Err(signed_out_meanwhile()));
+        }
+    }
+
     /// Ends every flight of a worker that will not go on, and returns its task. That says nothing
     /// about the source, so it starts no backoff.
     pub(super) fn interrupt(
@@ -345,10 +390,15 @@ impl State {
         if self.revocation.is_some() {
             self.retire(refresh_token);
         }
-        let renewal = self.renewal.take().map(|renewal| renewal.flight);
-        let flights = [self.revoking.take(), self.revocation.take(), renewal, self.flush.take()];
-        for flight in flights.into_iter().flatten() {
+        for flight in self.flights() {
             flight.finish(Err(error.clone()));
+        }
+        self.sign_ins.clear();
+        self.renewal = None;
+        for flight in
+            [&mut self.revoking, &mut self.revocation, &mut self.signing_in, &mut self.flush]
+        {
+            *flight = None;
         }
         self.task.take()
     }
@@ -455,4 +505,8 @@ impl State {
     pub(super) fn backing_off(&self, now: Moment) -> Option<&Backoff> {
         self.backoff.as_ref().filter(|backoff| !now.reached(backoff.until))
     }
+}
+
+fn signed_out_meanwhile() -> Error {
+    Error::plain(ErrorKind::Interrupted, "`revoke` was called before the sign-in had been saved")
 }

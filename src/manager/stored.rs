@@ -39,7 +39,7 @@ pub(super) async fn revoke(
 }
 
 /// The secret is read once, so that a token is saved with the check of the very secret that got it.
-async fn read_credential(
+pub(super) async fn read_credential(
     shared: &Shared,
 ) -> Result<(Option<Box<dyn DynSource>>, Option<[u8; 32]>), Error> {
     let read = shared.source.with_current_credential();

@@ -16,6 +16,7 @@ use tracing::{Instrument, Span};
 use super::{
     exchange, revocation,
     shared::Shared,
+    sign_in,
     state::{Job, State},
     stored,
     task::Task,
@@ -24,6 +25,7 @@ use crate::{
     error::{Error, ErrorKind},
     store::Lease,
     time::Moment,
+    token::Token,
 };
 
 const FIRST_CALLBACK_PAUSE: Duration = Duration::from_millis(100);
@@ -106,6 +108,12 @@ impl Worker {
                         .instrument(tracing::info_span!("oauth.revoke", source))
                         .await;
                 }
+                Job::SignIn { token, at } => {
+                    let span = tracing::info_span!("oauth.sign_in", source);
+                    Box::pin(self.sign_in(&mut lease, token, at)).instrument(span).await;
+                    self.deliver.notify_one();
+                    failed_saves = 0;
+                }
                 Job::Renew { reason, is_urgent } => {
                     let span = tracing::info_span!("oauth.fetch", source, reason);
                     self.renew(&mut lease, is_urgent).instrument(span).await;
@@ -140,6 +148,18 @@ impl Worker {
             }
             (Err(error), None) => tracing::debug!(%error, "gave a fetch up"),
         }
+    }
+
+    async fn sign_in(&self, lease: &mut Lease, token: Token, at: Moment) {
+        let (issued, result) = match sign_in::run(&self.shared, lease, token, at).await {
+            Ok((issued, saved)) => (Some(issued), saved),
+            Err(error) => (None, Err(error)),
+        };
+        match &result {
+            Ok(()) => tracing::info!("signed in"),
+            Err(error) => tracing::warn!(%error, "could not save the sign-in"),
+        }
+        self.update(|state, now| state.end_sign_in(issued, result, now, &self.shared.policy));
     }
 
     async fn revoke(&self, lease: &mut Lease) {

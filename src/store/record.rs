@@ -31,6 +31,8 @@ pub(super) struct Record {
     /// Whose the tokens are, and whose the wait is.
     pub(super) credential_check: Option<String>,
     pub(super) hold_off_check: Option<String>,
+    /// Changes whenever a person signs in or out, so that every process notices.
+    pub(super) sign_in_id: Option<u64>,
 }
 
 /// A process has begun an exchange, and has not saved its result.
@@ -88,8 +90,11 @@ impl Record {
         }
         let refresh_token = self.refresh_token.as_ref();
         put("refresh_token", refresh_token.map(|secret| secret.expose_secret().into()));
-        // A reader that knows no claims would call a record with nothing else in it damaged.
-        let hold_off_until = self.hold_off_until.or(self.claim.map(|_| UNIX_EPOCH));
+        put("sign_in_id", self.sign_in_id.map(|id| format!("{id:016x}").into()));
+        // An earlier release would call a record damaged if it knew none of its fields.
+        let has_newer_field =
+            self.claim.is_some() || (self.sign_in_id.is_some() && !self.has_token());
+        let hold_off_until = self.hold_off_until.or(has_newer_field.then_some(UNIX_EPOCH));
         put("hold_off_until_ms", hold_off_until.map(to_millis));
         put("claimed_by", self.claim.map(|claim| claim.by.into()));
         put("claim_term_ms", self.claim.map(|claim| (claim.term.as_millis() as u64).into()));
@@ -132,6 +137,9 @@ impl Record {
             claim: claim.map(|(by, until)| Claim { by, until, term, probed_until }),
             credential_check: fields["credential_check"].as_str().map(String::from),
             hold_off_check: fields["hold_off_check"].as_str().map(String::from),
+            sign_in_id: fields["sign_in_id"]
+                .as_str()
+                .and_then(|id| u64::from_str_radix(id, 16).ok()),
             access: StoredToken::decode(&fields),
             refresh_token: refresh_token.map(Into::into),
             hold_off_until: from_millis(&fields["hold_off_until_ms"]),

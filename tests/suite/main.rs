@@ -35,6 +35,7 @@ mod jwt;
 #[cfg(feature = "jwt")]
 mod jwt_bearer;
 mod lifetimes;
+mod named_sign_in;
 mod origins;
 mod outages;
 #[cfg(feature = "pool")]

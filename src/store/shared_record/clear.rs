@@ -9,6 +9,7 @@ use crate::{
         bounded::Lease,
         credential::CredentialCheck,
         record::{Record, StoredToken},
+        unique_id::unique_id,
         waiting::{Reading, Waited},
     },
     sync::lock,
@@ -49,8 +50,18 @@ impl SharedRecord {
         let waited = self.lease_wait.run(&self.store, lease, &self.clocks, read).await;
         let result = match waited {
             Ok(Waited::Leased(record)) if is_ours(&record) => {
-                let cleared = self.store.save(lease, &self.emptied(record)).await;
-                self.store.holding(lease, revoke).await.and(cleared)
+                let mut emptied = self.emptied(record);
+                let cleared = self.store.save(lease, &emptied).await;
+                let revoked = self.store.holding(lease, revoke).await;
+                // Other processes hold a refresh token that still works, and would save its
+                // successor. A new id tells them that the sign-in has ended.
+                if revoked.is_err() && self.refresh_token.is_irreplaceable() {
+                    emptied.sign_in_id = Some(unique_id());
+                    if let Err(error) = self.store.save(lease, &emptied).await {
+                        tracing::warn!(%error, "could not tell other processes of the sign-out");
+                    }
+                }
+                revoked.and(cleared)
             }
             // The sign-in was saved with another secret. It ends only if the server accepts ours.
             Ok(Waited::Leased(record)) => match self.store.holding(lease, revoke).await {

@@ -22,6 +22,7 @@ mod clear;
 mod known_tokens;
 mod renew;
 mod save;
+mod sign_in;
 
 use std::{
     sync::{Arc, Mutex},
@@ -30,7 +31,7 @@ use std::{
 
 use secrecy::{ExposeSecret, SecretString};
 
-use self::known_tokens::KnownTokens;
+use self::{known_tokens::KnownTokens, sign_in::KnownSignIn};
 use super::{
     backend::DynStore,
     bounded::{BoundedStore, Lease},
@@ -60,6 +61,7 @@ struct Local {
     /// Only those that may be in the store, so that a long outage cannot push them out.
     refresh_tokens: KnownTokens,
     unsaved: Option<Unsaved>,
+    sign_in: KnownSignIn,
 }
 
 /// What exchanges have brought since the last save, beside the refresh token.

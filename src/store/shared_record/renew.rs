@@ -2,7 +2,7 @@
 
 use secrecy::ExposeSecret;
 
-use super::SharedRecord;
+use super::{SharedRecord, sign_in::Standing};
 use crate::{
     error::{Error, ErrorKind},
     store::{
@@ -41,6 +41,10 @@ impl SharedRecord {
         };
         if let Err(trouble) = claimed {
             self.leave_shared_refresh_token();
+            if self.is_signed_out() {
+                self.release(lease).await;
+                return Err(trouble);
+            }
             if self.refresh_token.is_shared() {
                 self.release(lease).await;
                 return Err(trouble.with_hint(
@@ -69,6 +73,9 @@ impl SharedRecord {
         record: &Record,
         credential: &CredentialCheck,
     ) -> Reading<Result<Issued, Error>> {
+        if self.follow_sign_in(record) == Standing::Outdated {
+            return Reading::NeedsLease;
+        }
         let owns_tokens = credential.owns_tokens(record);
         // A sign-in must outlive a change of secret. Its refresh token is of no use with a wrong one.
         if owns_tokens || self.refresh_token.is_irreplaceable() {
@@ -80,6 +87,9 @@ impl SharedRecord {
         {
             lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_only_copy());
             return Reading::Answer(Ok(issued));
+        }
+        if self.is_signed_out() {
+            return Reading::Answer(Err(Error::not_signed_in()));
         }
         if credential.owns_wait(record)
             && let Some(wait) = record.hold_off_until.and_then(|end| self.wait_until(end))
@@ -93,6 +103,10 @@ impl SharedRecord {
         } else {
             Reading::NeedsLease
         }
+    }
+
+    fn is_signed_out(&self) -> bool {
+        self.refresh_token.is_irreplaceable() && self.refresh_token.get().is_none()
     }
 
     /// Whether another process began to spend the sign-in's refresh token, and has saved no result.

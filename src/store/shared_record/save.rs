@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use secrecy::ExposeSecret;
 
-use super::{SharedRecord, Unsaved};
+use super::{SharedRecord, Unsaved, sign_in::Standing};
 use crate::{
     error::{Error, ErrorKind},
     store::{
@@ -53,6 +53,7 @@ impl SharedRecord {
 
     pub(crate) fn forget_unsaved(&self) {
         lock(&self.local).unsaved = None;
+        self.note_sign_in_settled();
     }
 
     #[cfg(feature = "pool")]
@@ -83,8 +84,18 @@ impl SharedRecord {
             return Err(Error::plain(ErrorKind::Store, "the token store's lease is not free"));
         }
         let record = self.store.load().await?;
-        if !self.is_ahead_of_us(&record, &unsaved.credential) {
-            self.write(lease, self.merge(record, unsaved)).await?;
+        match self.follow_sign_in(&record) {
+            Standing::Outdated => {
+                self.write(lease, self.merge(Record::default(), unsaved)).await?;
+                self.note_sign_in_settled();
+            }
+            Standing::Same if !self.is_ahead_of_us(&record, &unsaved.credential) => {
+                self.write(lease, self.merge(record, unsaved)).await?;
+            }
+            Standing::Same => {}
+            Standing::Followed => {
+                self.adopt_refresh_token(&record);
+            }
         }
         lock(&self.local).unsaved = None;
         Ok(())
@@ -130,6 +141,9 @@ impl SharedRecord {
         }
         if access.is_some() || (owns_tokens && record.access.is_none()) {
             record.credential_check = credential.0;
+        }
+        if access.is_some() {
+            record.sign_in_id = self.sign_in_id();
         }
         record.access = access.or(record.access);
         record

@@ -1,0 +1,92 @@
+//! Taking the token of a person's sign-in.
+
+use super::{flight::Flight, handle::TokenManager, shared::Shared, stored, worker};
+use crate::{
+    error::{Error, ErrorKind},
+    store::Lease,
+    time::Moment,
+    token::{Issued, LONGEST_LIFETIME, Token},
+};
+
+/// A call of `sign_in` that the worker has yet to finish.
+pub(super) struct SignIn {
+    pub(super) token: Token,
+    pub(super) at: Moment,
+    pub(super) flight: Flight,
+}
+
+impl TokenManager {
+    /// Takes the token of a person's sign-in, and returns once it is saved.
+    ///
+    /// The token may come from anywhere, such as your own code flow. It replaces any earlier
+    /// sign-in, which is not revoked. Other processes on the same store follow at their next renewal.
+    /// A token with no refresh token is used until it expires, or for a year if it states no lifetime.
+    ///
+    /// # Errors
+    ///
+    /// With `Config`, if the client has neither
+    /// [`signed_in_as`](crate::OAuthClientBuilder::signed_in_as) nor a `refresh_token`. With `Store`,
+    /// if the store or `on_refresh_token` could not save the token. This manager then uses the token
+    /// all the same, and goes on trying to save it.
+    pub async fn sign_in(&self, token: Token) -> Result<(), Error> {
+        if !self.shared.refresh_token.is_irreplaceable() {
+            return Err(Error::config(
+                "`sign_in` needs a client that is built with `signed_in_as`; this one would replace \
+                 the person's token with one from its own grant",
+            ));
+        }
+        let flight = worker::update(&self.shared, |state, now, has_runtime| {
+            let flight = has_runtime.then(Flight::default)?;
+            state.sign_ins.push_back(SignIn { token, at: now, flight: flight.clone() });
+            Some(flight)
+        });
+        self.outcome(&flight.ok_or_else(Error::no_runtime)?).await?;
+
+        self.flush().await;
+        if self.shared.inspect(|state, _| !state.undelivered.is_empty()) {
+            let message = "`on_refresh_token` has not saved the sign-in; it is being tried again";
+            return Err(Error::plain(ErrorKind::Store, message));
+        }
+        Ok(())
+    }
+}
+
+/// Makes the token's refresh token the one that is held, and saves both. Returns the access token,
+/// and how the save went. After an error, nothing has changed.
+pub(super) async fn run(
+    shared: &Shared,
+    lease: &mut Lease,
+    token: Token,
+    at: Moment,
+) -> Result<(Issued, Result<(), Error>), Error> {
+    let digest = match &shared.record {
+        Some(record) => record.holding(lease, stored::read_credential(shared)).await?.1,
+        None => None,
+    };
+    let mut token = shared.source.adopt(token);
+    let refresh_token = token.take_refresh_token();
+    let issued = date(shared, token, refresh_token.is_some(), at);
+    shared.update(|state, _| {
+        state.undelivered.clear();
+        if shared.callback.is_some() {
+            state.undelivered.extend(refresh_token.clone());
+        }
+        shared.refresh_token.start_over(refresh_token, issued.token.scope(), false);
+    });
+    let saved = match &shared.record {
+        Some(record) => record.sign_in(lease, digest, &issued).await,
+        None => Ok(()),
+    };
+    Ok((issued, saved))
+}
+
+fn date(shared: &Shared, token: Token, can_be_renewed: bool, at: Moment) -> Issued {
+    // A token from another manager has used up a part of its lifetime.
+    let left =
+        token.expires_at().map(|end| end.duration_since(at.system_time()).unwrap_or_default());
+    let stated = left.or(token.lifetime());
+    // Guessing too short a life would end a sign-in that cannot be renewed.
+    let guess = if can_be_renewed { shared.policy.default_lifetime } else { LONGEST_LIFETIME };
+    let lifetime = stated.unwrap_or(guess);
+    Issued { token, requested_at: at, lifetime, is_guess: stated.is_none(), from_store: false }
+}
