@@ -11,7 +11,7 @@ use super::{
     grant::{Form, Request},
     reply::{Fields, Reply},
     request::Draft,
-    transport::HttpRequest,
+    transport::{HttpRequest, again_if_stale},
 };
 use crate::{
     error::Error,
@@ -43,7 +43,7 @@ impl Config {
             }
             Err(error) => Err(error),
         };
-        self.post(endpoint, draft_at, read).await
+        again_if_stale(|| self.post(endpoint, draft_at, read)).await
     }
 
     /// Any JWT in it is dated `now`.
@@ -60,8 +60,8 @@ impl Config {
             Request { draft, scope, audience: &endpoint.audience, params: &self.params };
         match basis {
             Basis::Grant(grant) => grant.fill(&mut request).await?,
-            Basis::RefreshToken(refresh_token, grant) => {
-                request.draft.is_sent_once = grant.is_none();
+            Basis::RefreshToken(refresh_token, _) => {
+                request.draft.is_sent_once = true;
                 request.draft.field("grant_type", "refresh_token");
                 request.draft.secret_field("refresh_token", refresh_token);
             }
@@ -95,7 +95,8 @@ impl Config {
             self.authenticate(&mut draft, self.revocation_auth_method, endpoint).await?;
             Ok(draft)
         };
-        self.post(endpoint, draft_at, |reply, draft| reply.confirmation(&draft.mask)).await
+        let read = |reply: &Reply, draft: &Draft| reply.confirmation(&draft.mask);
+        again_if_stale(|| self.post(endpoint, draft_at, read)).await
     }
 
     async fn endpoints(&self) -> Result<&Endpoints, Error> {
@@ -109,7 +110,7 @@ impl Config {
 
     async fn metadata(&self, place: Endpoint) -> Result<Fields, Error> {
         let draft = Draft::new(&place, &self.headers, SystemTime::now());
-        let reply = self.send(&place, draft.get(&place), &draft).await?;
+        let reply = again_if_stale(|| self.send(&place, draft.get(&place), &draft)).await?;
         reply.document(&draft.mask).map_err(|error| error.about(&place))
     }
 

@@ -30,7 +30,7 @@ pub(super) struct Draft {
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
     pub(super) encoding: Encoding,
-    /// It holds something that works once and cannot be replaced, so it must not be repeated.
+    /// It spends a refresh token or a code, so it must not be repeated.
     pub(super) is_sent_once: bool,
     /// The token that it gets is to end by then, whatever the reply says.
     pub(super) token_ends_by: Option<SystemTime>,

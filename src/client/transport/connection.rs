@@ -14,7 +14,7 @@ use hyper::{body::Incoming, client::conn::http1, rt};
 use hyper_util::client::legacy::connect::HttpConnector;
 use tower::{BoxError, ServiceExt};
 
-use super::{HttpRequest, SendOnce, collect, idle};
+use super::{HttpRequest, SendOnce, StaleConnection, collect, idle};
 use crate::{client::reply::Reply, origin::Origin};
 
 pub(super) trait Stream: rt::Read + rt::Write + Send + Unpin {}
@@ -39,12 +39,17 @@ pub(super) async fn send(mut request: HttpRequest, limit: usize) -> Result<Reply
     *request.uri_mut() = Uri::builder().path_and_query(path_and_query(&url)).build()?;
 
     // The server may have closed an idle connection just now, and it cannot be known whether it read
-    // the request first. So only a request that can safely be sent again is sent on one.
+    // the request first. So only a request that can safely be made again is sent on one.
     if request.extensions().get::<SendOnce>().is_none()
         && let Some(mut connection) = idle::take(&key)
-        && let Ok(response) = connection.request(request.clone()).await
     {
-        return connection.finish(response, limit, key).await;
+        return match connection.request(request).await {
+            Ok(response) => connection.finish(response, limit, key).await,
+            Err(cause) => {
+                idle::close_all(&key);
+                Err(StaleConnection(cause).into())
+            }
+        };
     }
     let mut connection = Connection::open(&url).await?;
     let response = connection.request(request).await?;

@@ -52,6 +52,11 @@ pub(super) fn take(key: &Key) -> Option<Connection> {
     (idle_since.elapsed() < KEPT_FOR).then_some(connection)
 }
 
+/// If the server has closed one of them, it has most likely closed the others too.
+pub(super) fn close_all(key: &Key) {
+    lock(&IDLE).connections.retain(|(other, ..)| other != key);
+}
+
 pub(super) fn keep(key: Key, connection: Connection) {
     let mut idle = lock(&IDLE);
     if idle.closer_in_process != Some(process::id()) {

@@ -11,7 +11,7 @@ mod proxy;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 
-use std::{pin::pin, sync::Arc, time::SystemTime};
+use std::{error::Error as StdError, fmt, pin::pin, sync::Arc, time::SystemTime};
 
 use bytes::{Buf, BufMut, Bytes};
 use futures_util::future::BoxFuture;
@@ -31,9 +31,34 @@ const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));
 
 pub(super) type HttpRequest = Request<Full<Bytes>>;
 
-/// As an extension, marks a request that spends something irreplaceable, and must not be repeated.
+/// As an extension, marks a request that spends a refresh token or a code, and must not be repeated.
 #[derive(Clone)]
 pub(super) struct SendOnce;
+
+/// A connection that had been idle failed before the response began.
+#[derive(Debug)]
+struct StaleConnection(hyper::Error);
+
+impl fmt::Display for StaleConnection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a connection that had been idle failed: {}", describe_chain(&self.0))
+    }
+}
+
+impl StdError for StaleConnection {}
+
+/// Makes a request a second time if the server had closed its connection. It is made anew, and not
+/// copied, since its assertion and its proof may work only once.
+pub(super) async fn again_if_stale<T, F>(request: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    match request().await {
+        Err(error) if error.source().is_some_and(|cause| cause.is::<StaleConnection>()) => {}
+        result => return result,
+    }
+    request().await
+}
 
 type Exchange =
     dyn Fn(HttpRequest, usize) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
