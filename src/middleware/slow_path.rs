@@ -74,8 +74,8 @@ enum State<F, S, Req, Res, Saved> {
 struct Unsent<S, Req> {
     request: Req,
     service: S,
-    /// Runs while the service is ready, and so may hold a permit of a limit.
-    permit_timer: Option<Timer>,
+    /// While the service is ready, and so may hold a permit of a limit: when that is given back.
+    permit_timer: Option<(Instant, Timer)>,
 }
 
 struct Overlap<Res> {
@@ -205,6 +205,7 @@ where
             State::AwaitingReadiness { token, attempt, mut unsent } => {
                 self.check_deadline(cx)?;
                 if unsent.service.poll_ready(cx).map_err(Into::into)?.is_pending() {
+                    unsent.permit_timer = None;
                     // By the time that it is ready, this token may be due, refused or revoked.
                     return Ok(Step::Pending(State::AwaitingReadiness {
                         token: None,
@@ -382,15 +383,16 @@ impl<S: Clone, Req> Unsent<S, Req> {
     }
 
     fn keep_permit_for(&mut self, time: Duration, tokens: Option<TokenManager>) {
+        let until = Instant::now() + time;
         if time.is_zero() {
             self.give_permit_back();
-        } else {
-            self.permit_timer = Some(timer(Instant::now() + time, tokens));
+        } else if self.permit_timer.as_ref().is_none_or(|(earlier, _)| until < *earlier) {
+            self.permit_timer = Some((until, timer(until, tokens)));
         }
     }
 
     fn poll_permit(&mut self, cx: &mut Context<'_>) {
-        if self.permit_timer.as_mut().is_some_and(|timer| timer.poll_unpin(cx).is_ready()) {
+        if self.permit_timer.as_mut().is_some_and(|(_, timer)| timer.poll_unpin(cx).is_ready()) {
             self.give_permit_back();
         }
     }
