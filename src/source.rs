@@ -94,7 +94,7 @@ pub trait TokenSource: Send + Sync + 'static {
     /// Reads the secret or the key that this source gets its tokens with. Returns a copy of the
     /// source that keeps to what was read, and a digest of it.
     ///
-    /// A manager with a store calls this before each fetch or revocation, and uses the copy for it.
+    /// A manager with a store or in a pool calls this before each fetch, and uses the copy for it.
     /// The record carries a check that is made from the digest, and its tokens go only to a source
     /// with the same one. By default there is no check.
     fn with_current_credential(

@@ -3,11 +3,13 @@ use std::{fmt, sync::Arc};
 use secrecy::ExposeSecret;
 
 use super::{
+    auth::Proof,
     builder::OAuthClientBuilder,
     config::{Config, Entitlement, Start},
     exchange::Basis,
     grant::{Form, Grant},
     scope,
+    secret::Secret,
 };
 use crate::{
     error::{Error, ErrorKind},
@@ -175,9 +177,11 @@ impl TokenSource for OAuthClient {
         let mut current = self.clone();
         let mut client_digest = [0; 32];
         if let Some(identity) = &self.config.identity {
-            let (identity, digest) = identity.current().await?;
-            current.config =
-                Arc::new(Config { identity: Some(identity), ..Config::clone(&self.config) });
+            let (read, digest) = identity.current().await?;
+            if matches!(identity.proof, Proof::Secret(Secret::File(_) | Secret::Callback(_))) {
+                current.config =
+                    Arc::new(Config { identity: Some(read), ..Config::clone(&self.config) });
+            }
             client_digest = digest;
         }
         let grant_digest = self.grant().and_then(Form::key_digest).unwrap_or_default();

@@ -6,7 +6,10 @@ use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 use tokio::time::{Instant, sleep_until};
 
-use super::{queue::take_turn, shared::Shared};
+use super::{
+    queue::{Need, take_turn},
+    shared::Shared,
+};
 use crate::{
     error::{Error, ErrorKind},
     source::DynSource,
@@ -16,10 +19,17 @@ use crate::{
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 
+pub(super) async fn run_without_store(shared: &Shared) -> Result<Issued, Error> {
+    // Reading a secret may be slow, and should not use up a turn that others are waiting for.
+    let has_queue = shared.inspect(|state, _| state.queue.is_some());
+    let current = if has_queue { shared.read_credential().await?.0 } else { None };
+    run(shared, current.as_deref().unwrap_or(&*shared.source)).await
+}
+
 pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issued, Error> {
     let (policy, refresh_token) = (&shared.policy, &shared.refresh_token);
     let mut attempts = policy.fetch_attempts;
-    let mut turn = take_turn(shared).await?;
+    let mut turn = take_turn(shared, Need::Request).await?;
 
     // A client that has another grant gives its refresh token one attempt. That ends while the
     // callers are still waiting, so that the grant can be used in the same fetch.
@@ -33,7 +43,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         };
         tracing::debug!(%error, "the refresh failed; fetching without the refresh token");
         attempts = attempts.saturating_sub(1);
-        turn = take_turn(shared).await.or(Err(error))?;
+        turn = take_turn(shared, Need::Request).await.or(Err(error))?;
     }
 
     let mut deadline = Instant::now() + policy.fetch_timeout;
@@ -58,7 +68,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         sleep_until(resume_at).await;
 
         let queued_at = Instant::now();
-        turn = take_turn(shared).await.or(Err(error))?;
+        turn = take_turn(shared, Need::Request).await.or(Err(error))?;
         deadline += queued_at.elapsed();
     }
 }

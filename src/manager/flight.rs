@@ -36,6 +36,8 @@ pub(super) struct Renewal {
     pub(super) started_at: Instant,
     /// Until when requests wait for it although they could use the present token.
     pub(super) awaited_until: Option<Instant>,
+    /// The token that it replaces, if code without the layer has reported that as refused.
+    pub(super) reported_refusal: Option<Generation>,
     pub(super) place: Place,
     pub(super) has_lost_a_caller: bool,
     pub(super) is_flushed: bool,
@@ -57,6 +59,7 @@ impl Renewal {
             flight: Flight::default(),
             started_at: Instant::now(),
             awaited_until: None,
+            reported_refusal: None,
             place: Place::NeverQueued,
             has_lost_a_caller: false,
             is_flushed: false,

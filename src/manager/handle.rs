@@ -45,10 +45,11 @@ impl TokenManager {
     ///
     /// If there is no usable token and the fetch fails, or failed a moment ago.
     pub async fn token(&self) -> Result<Token, Error> {
-        match self.token_in_slot() {
-            Some(token) => Ok(token),
-            None => Ok(self.wait_for_token(None).await?.value.clone()),
+        if let Some(token) = self.token_in_slot() {
+            return Ok(token);
         }
+        let refused = self.shared.inspect(|state, _| state.renewal()?.reported_refusal);
+        Ok(self.wait_for_token(refused).await?.value.clone())
     }
 
     pub(super) fn token_in_slot(&self) -> Option<Token> {

@@ -26,6 +26,6 @@ pub(crate) use self::slot::{Generation, PreparedToken, TokenGuard};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
 #[cfg(feature = "pool")]
 pub(crate) use self::{
-    queue::{FetchQueue, Turn},
+    queue::{FetchQueue, Need, Turn},
     supervision::{Activity, WeakManager},
 };

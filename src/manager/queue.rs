@@ -6,24 +6,36 @@ use futures_util::{
     FutureExt,
     future::{BoxFuture, Either, select},
 };
+use tokio::time::Instant;
 
 use super::{shared::Shared, state::State};
 use crate::error::{Error, ErrorKind};
 
 pub(crate) trait FetchQueue: Send + Sync {
-    /// Waits until one token request may be sent. With an error, the fetch fails.
-    fn turn(&self) -> BoxFuture<'_, Result<Turn, Error>>;
+    /// Waits until the manager may do what it needs to. With an error, the fetch fails.
+    fn turn(&self, need: Need) -> BoxFuture<'_, Result<Turn, Error>>;
+
+    /// When the oldest token request began that any of the queue's managers is still waiting on.
+    fn oldest_request(&self) -> Option<Instant>;
 }
 
-/// The right to send one token request. It ends when it is dropped, or is called with that
-/// request's error.
+/// What a manager takes a turn for.
+#[derive(Clone, Copy)]
+pub(crate) enum Need {
+    /// To send one token request.
+    Request,
+    /// To take its store's lease, which it then keeps until its requests have ended.
+    Lease,
+}
+
+/// A turn ends when it is dropped, or is called with the error of its request.
 pub(crate) type Turn = Box<dyn FnOnce(Option<&Error>) + Send>;
 
 /// Waits for a turn, if the manager has a queue. It gives up once nobody wants the fetch any more.
-pub(super) async fn take_turn(shared: &Shared) -> Result<Turn, Error> {
+pub(super) async fn take_turn(shared: &Shared, need: Need) -> Result<Turn, Error> {
     let (queue, task) = shared.update(|state, _| (state.queue.clone(), state.task.clone()));
     let Some((queue, task)) = queue.zip(task) else { return Ok(Box::new(|_| {})) };
-    let mut turn = queue.turn();
+    let mut turn = queue.turn(need);
     if let Some(turn) = (&mut turn).now_or_never() {
         return turn;
     }

@@ -98,7 +98,12 @@ impl TokenManager {
 
     /// How much longer a request that waits for a token may keep its permit of a limit.
     pub(crate) fn time_to_keep_permit(&self) -> Duration {
-        let started_at = self.shared.inspect(|state, _| Some(state.renewal()?.started_at));
+        let (own, queue) = self.shared.inspect(|state, _| {
+            (state.renewal().map(|renewal| renewal.started_at), state.queue.clone())
+        });
+        // If other managers' requests are stuck behind the same limit, this one's would be too.
+        let oldest = queue.and_then(|queue| queue.oldest_request());
+        let started_at = own.into_iter().chain(oldest).min();
         let fetched_for = started_at.map_or(Duration::ZERO, |instant| instant.elapsed());
         time_to_keep_permit(self.shared.policy.fetch_timeout).saturating_sub(fetched_for)
     }

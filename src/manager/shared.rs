@@ -17,7 +17,7 @@ use crate::{
     source::DynSource,
     store::SharedRecord,
     sync::lock,
-    time::{Clocks, Moment},
+    time::{Clocks, Moment, running_timeout},
 };
 
 pub(super) struct Shared {
@@ -70,6 +70,18 @@ impl Shared {
         let is_ours =
             |current: Handle| self.runtime.as_ref().is_none_or(|set| set.id() == current.id());
         Handle::try_current().is_ok_and(is_ours)
+    }
+
+    /// Returns a source that keeps to its credential as that is now, and a digest of the credential.
+    ///
+    /// A fetch reads the secret only once, so that its token is saved with the check of the very
+    /// secret that got it.
+    pub(super) async fn read_credential(
+        &self,
+    ) -> Result<(Option<Box<dyn DynSource>>, Option<[u8; 32]>), Error> {
+        let read = self.source.with_current_credential();
+        let current = running_timeout(self.policy.fetch_timeout, read).await;
+        Ok(current.ok_or_else(|| self.timed_out("token"))??.unzip())
     }
 
     pub(super) fn timed_out(&self, request: &str) -> Error {

@@ -1,6 +1,6 @@
 //! Taking the token of a person's sign-in.
 
-use super::{flight::Flight, handle::TokenManager, shared::Shared, stored, worker};
+use super::{flight::Flight, handle::TokenManager, shared::Shared, worker};
 use crate::{
     error::{Error, ErrorKind},
     store::Lease,
@@ -60,7 +60,7 @@ pub(super) async fn run(
     at: Moment,
 ) -> Result<(Issued, Result<(), Error>), Error> {
     let digest = match &shared.record {
-        Some(record) => record.holding(lease, stored::read_credential(shared)).await?.1,
+        Some(record) => record.holding(lease, shared.read_credential()).await?.1,
         None => None,
     };
     let mut token = shared.source.adopt(token);

@@ -155,6 +155,8 @@ impl State {
                 let flight = renewal.flight.clone();
                 return Decision::Wait { flight, at_most_until: renewal.awaited_until };
             }
+            // `token` must not find this one in the slot.
+            (Some(renewal), _) if renewal.reported_refusal.is_some() => now,
             (Some(_), _) => held.schedule.expires_at,
             (None, Some(backoff)) => backoff.until,
             (None, None) if held.status == Status::Refused => now,
@@ -171,15 +173,15 @@ impl State {
 
     /// Returns whether a token other than `refused` is held or is being fetched.
     ///
-    /// The caller's next question cannot say which token was refused to it. So for as long as the
-    /// replacement is being fetched, no caller gets the refused one.
+    /// The caller's next call of `token` cannot say which token was refused to it, so the renewal
+    /// remembers that.
     pub(super) fn await_replacement_of(&mut self, refused: &Token, now: Moment) -> bool {
-        let left = self.expires_in(now);
-        if left.is_some() && self.generation_of(refused).is_none() {
+        let generation = self.generation_of(refused);
+        if generation.is_none() && self.usable(now).is_some() {
             return true;
         }
         let Some(renewal) = &mut self.renewal else { return false };
-        renewal.awaited_until = left.map(|left| Instant::now() + left);
+        renewal.reported_refusal = generation.or(renewal.reported_refusal);
         true
     }
 
@@ -214,7 +216,10 @@ impl State {
         let Some(renewal) = &mut self.renewal else { return false };
         // With a token, the renewal is ahead of time, and no caller is meant to wait for it.
         let is_abandoned = renewal.has_lost_a_caller && !has_token;
-        let is_unwanted = self.callers == 0 && (is_abandoned || renewal.is_flushed);
+        // The worker does one thing at a time. Callers that are waiting will ask again.
+        let is_in_the_way = self.revocation.is_some() || !self.sign_ins.is_empty();
+        let is_unwanted =
+            is_in_the_way || (self.callers == 0 && (is_abandoned || renewal.is_flushed));
         renewal.place = if is_unwanted { Place::Dropped } else { Place::InQueue };
         !is_unwanted
     }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::{handle::TokenManager, queue::FetchQueue, shared::Shared};
+use super::{flight::Place, handle::TokenManager, queue::FetchQueue, shared::Shared};
 
 /// A manager for as long as anybody else holds it. Its worker does.
 #[derive(Clone)]
@@ -19,6 +19,8 @@ pub(crate) struct Activity {
     pub(crate) has_token: bool,
     /// A renewal or a revocation has been asked for, and has not ended.
     pub(crate) is_in_flight: bool,
+    /// The renewal is waiting for its turn.
+    pub(crate) is_queued: bool,
     pub(crate) is_backing_off: bool,
     /// [`flush`](TokenManager::flush) would have something to wait for.
     pub(crate) is_busy: bool,
@@ -37,6 +39,7 @@ impl TokenManager {
         shared.inspect(|state, now| Activity {
             has_token: state.expires_in(now).is_some(),
             is_in_flight: state.running().next().is_some(),
+            is_queued: state.renewal().is_some_and(|renewal| renewal.place == Place::InQueue),
             is_backing_off: state.backing_off(now).is_some(),
             is_busy: state.task.is_some() || shared.has_unsaved(state),
             has_undelivered: !state.undelivered.is_empty(),
@@ -64,13 +67,16 @@ impl TokenManager {
         }
     }
 
+    pub(crate) fn needs_sign_in(&self) -> bool {
+        self.shared.refresh_token.is_irreplaceable()
+    }
+
     /// Whether another manager for the same user could be given a refresh token that this one has,
     /// with no lease to keep both from spending it. With a callback, the other starts from a later
     /// token, which may name another record.
     pub(crate) fn shares_sign_in_unguarded(&self) -> bool {
         let shared = &self.shared;
-        shared.refresh_token.is_irreplaceable()
-            && (shared.record.is_none() || shared.callback.is_some())
+        self.needs_sign_in() && (shared.record.is_none() || shared.callback.is_some())
     }
 
     pub(crate) fn source_name(&self) -> &str {

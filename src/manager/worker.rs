@@ -132,7 +132,7 @@ impl Worker {
         let shared = &*self.shared;
         let result = match &shared.record {
             Some(record) => Box::pin(stored::renew(shared, record, lease, is_urgent)).await,
-            None => exchange::run(shared, &*shared.source).await,
+            None => exchange::run_without_store(shared).await,
         };
         let news = result
             .as_ref()

@@ -63,7 +63,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
     pub(super) fn sweep_if_due(&self, bookkeeping: &mut Bookkeeping) {
         let swept_at = *bookkeeping.swept_at.get_or_insert_with(Instant::now);
         if swept_at.elapsed() >= self.limits.idle_timeout / SWEEPS_PER_IDLE_TIMEOUT {
-            self.sweep(bookkeeping, usize::MAX);
+            self.sweep(bookkeeping, self.limits.capacity);
         }
     }
 
@@ -78,6 +78,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
         let idle_timeout = nanos(self.limits.idle_timeout);
         let idle_after = idle_timeout + idle_timeout / NOTES_PER_IDLE_TIMEOUT;
         let (mut with_token, mut without_token) = (Vec::new(), Vec::new());
+        let mut failed = Vec::new();
         let mut pinned = 0;
         // The keys that have a token, or the only copy of a sign-in.
         let mut established = 0;
@@ -88,7 +89,10 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
                     pinned += 1;
                     continue;
                 }
-                Entry::Failed { until, .. } if Instant::now() < *until => continue,
+                Entry::Failed { until, .. } if Instant::now() < *until => {
+                    failed.push(key);
+                    continue;
+                }
                 Entry::Failed { .. } | Entry::Leaving(_) => {
                     match entry.predecessor() {
                         Some(manager) => manager.give_up_saving(),
@@ -107,7 +111,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
             }
             established += usize::from(activity.has_token || activity.has_only_copy);
             let last_use = (pooled.used_after.load(Relaxed), Reverse(unused_for));
-            if is_pinned(&activity) {
+            if activity.is_queued && !activity.has_only_copy {
+                // It stays, but does not count as pinned: one server's queue must not fill the pool.
+            } else if is_pinned(&activity) {
                 pinned += 1;
             } else if activity.has_token {
                 with_token.push((last_use, key, pooled));
@@ -118,6 +124,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
 
         let excess = entries.len().saturating_sub(target);
         self.evict_oldest(bookkeeping, without_token, excess);
+        for key in failed.into_iter().take(entries.len().saturating_sub(target)) {
+            entries.remove(key);
+        }
         if established >= self.limits.capacity {
             self.evict_oldest(bookkeeping, with_token, established.saturating_sub(target));
         }

@@ -140,7 +140,8 @@ pub(super) struct Build<K: Clone + Hash + Eq + Send + Sync + 'static> {
 
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
     pub(super) async fn run(mut self) {
-        if let Some(predecessor) = self.predecessor.take() {
+        // Only a sign-in can be lost by two managers that overlap.
+        if let Some(predecessor) = self.predecessor.take().filter(TokenManager::needs_sign_in) {
             if predecessor.shares_sign_in_unguarded() {
                 predecessor.set_queue(Arc::new(Superseded));
             }

@@ -45,6 +45,8 @@ mod pool_limits;
 #[cfg(feature = "pool")]
 mod pool_outages;
 #[cfg(feature = "pool")]
+mod pool_queues;
+#[cfg(feature = "pool")]
 mod pool_simulation;
 #[cfg(feature = "pool")]
 mod pool_stress;

@@ -1,7 +1,7 @@
 //! `TokenManager::refused`, for code that holds a token without the layer.
 
 use futures_util::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tower_oauth::Token;
 
 use crate::fixture::*;
@@ -53,4 +53,22 @@ async fn it_starts_the_fetch_and_leaves_any_other_token_alone() {
     rig.tokens.refused(&token);
     sleep(secs(1)).await;
     assert_eq!(rig.tokens.current().unwrap().secret(), "at-2");
+}
+
+#[tokio::test(start_paused = true)]
+async fn refused_does_not_make_the_layers_requests_wait_over_three_seconds() {
+    let rig = Rig::in_outage(1000, Answer::Silence).await;
+    assert!(rig.tokens.refused(&rig.tokens.token().await.unwrap()));
+    let start = Instant::now();
+    assert_eq!(rig.call("/").await.unwrap(), 200);
+    assert!(start.elapsed() <= millis(3100), "{:?}", start.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_refused_says_true_token_does_not_return_the_refused_one() {
+    let rig = Rig::in_outage(1000, Answer::new(503, "")).await;
+    let old = rig.tokens.token().await.unwrap();
+    assert!(rig.tokens.refused(&old));
+    let next = rig.tokens.token().await;
+    assert!(next.is_err());
 }

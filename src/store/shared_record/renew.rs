@@ -19,16 +19,31 @@ use crate::{
 impl SharedRecord {
     /// Takes a token from the record, or runs `exchange` for everybody, or failing that for this
     /// process alone. `is_urgent` says that the present token will not do for much longer.
-    pub(crate) async fn renew(
+    ///
+    /// If there is an `admission`, the lease is not taken before that has ended, and its result is kept
+    /// for as long as the lease.
+    pub(crate) async fn renew<Place>(
         &self,
         lease: &mut Lease,
         credential_digest: Option<[u8; 32]>,
         is_urgent: bool,
+        admission: Option<impl Future<Output = Result<Place, Error>>>,
         exchange: impl Future<Output = Result<Issued, Error>>,
     ) -> Result<Issued, Error> {
         let credential = &CredentialCheck::new(&self.store.key, credential_digest);
         let read = |record: &Record| self.read(record, credential);
-        let claimed = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
+        let mut place = None;
+        let waited = 'wait: {
+            if let Some(admission) = admission {
+                match self.store.load().await.map(|record| read(&record)) {
+                    Ok(Reading::Answer(answer)) => break 'wait Ok(Waited::Answer(answer)),
+                    Ok(_) => place = Some(self.store.holding(lease, admission).await?),
+                    Err(trouble) => break 'wait Err(trouble),
+                }
+            }
+            self.lease_wait.run(&self.store, lease, &self.clocks, read).await
+        };
+        let claimed = match waited {
             Ok(Waited::Answer(answer)) => {
                 self.release(lease).await;
                 return answer;
@@ -61,6 +76,7 @@ impl SharedRecord {
             // Callers are waiting, so all of this gets the time of one call. It is retried anyway.
             running_timeout(self.store.call_timeout, self.save(lease)).await;
         }
+        drop(place);
         if self.has_unsaved() {
             tracing::warn!("the token is not in the token store yet; trying again");
         }
