@@ -136,6 +136,10 @@ impl Error {
         )
     }
 
+    pub(crate) fn no_client_id() -> Self {
+        Self::config("the client has no id; call `credentials`, or another method that takes one")
+    }
+
     pub(crate) fn not_signed_in() -> Self {
         let message = "nobody is signed in, or the sign-in has expired or was refused or revoked; \
                        a person must sign in again";

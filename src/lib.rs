@@ -53,6 +53,7 @@
 //! | `jwt` | `SigningKey`, `OAuthClientBuilder::private_key_jwt`, `grant::JwtBearer` and `google` |
 //! | `dpop` | `OAuthClientBuilder::dpop`: tokens that are bound to a key |
 //! | `pool` | `TokenPool` and `OAuthLayer::pooled`: a token for each tenant or user |
+//! | `sign-in` | `OAuthClient::device_sign_in` and `browser_sign_in`: a token from a person |
 //! | `redis` | `store::RedisStore` |
 //! | `file-store` | `store::FileStore` |
 
@@ -89,6 +90,8 @@ mod time;
 mod tls;
 mod token;
 
+#[cfg(feature = "sign-in")]
+pub use self::client::{BrowserSignIn, DeviceSignIn};
 #[cfg(feature = "dpop")]
 pub use self::dpop::DpopBinding;
 #[cfg(feature = "jwt")]
@@ -139,6 +142,9 @@ mod manual {
     #[cfg(feature = "tonic")]
     #[doc = include_str!("../docs/recipes.md")]
     mod recipes {}
+    #[cfg(all(feature = "file-store", feature = "sign-in"))]
+    #[doc = include_str!("../docs/sign-in.md")]
+    mod sign_in {}
     #[cfg(all(feature = "file-store", feature = "redis"))]
     #[doc = include_str!("../docs/stores.md")]
     mod stores {}

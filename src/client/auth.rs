@@ -6,7 +6,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use secrecy::{ExposeSecret, zeroize::Zeroizing};
 
 use super::{
-    request::Draft,
+    draft::Draft,
     secret::{Secret, configured},
 };
 use crate::{error::Error, source::digest};

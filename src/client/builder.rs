@@ -9,9 +9,9 @@ use tower::{BoxError, Service};
 use super::{
     auth::{AuthMethod, Identity, Proof},
     config::{Options, Start},
+    draft::Encoding,
     grant::Grant,
     oauth_client::OAuthClient,
-    request::Encoding,
     secret::Secret,
     transport::Transport,
 };
@@ -23,7 +23,7 @@ use crate::error::Error;
 /// needs no client authentication; the last one called counts. Line
 /// ends and byte-order marks around an id, a secret or a URL are stripped.
 #[must_use]
-pub struct OAuthClientBuilder(Options);
+pub struct OAuthClientBuilder(pub(super) Options);
 
 /// Who the client is.
 impl OAuthClientBuilder {

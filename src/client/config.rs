@@ -9,9 +9,9 @@ use tokio::sync::OnceCell;
 use super::{
     auth::{AuthMethod, Identity, Proof},
     discovery::Discovery,
+    draft::Encoding,
     endpoint::{Endpoint, Endpoints, UrlRules},
     grant::{Grant, Named, Needs, REQUESTED_TYPE},
-    request::Encoding,
     scope,
     secret::configured,
     transport::Transport,
@@ -53,6 +53,8 @@ pub(super) struct Options {
     pub(super) revocation_auth_method: Option<AuthMethod>,
     pub(super) refresh_token: Option<SecretString>,
     pub(super) sign_in_name: Option<String>,
+    #[cfg(feature = "sign-in")]
+    pub(super) sign_in: super::sign_in::SignInOptions,
     pub(super) grant: Option<Grant>,
     #[cfg(feature = "dpop")]
     pub(super) dpop_key: Option<crate::SigningKey>,
@@ -78,6 +80,8 @@ pub(super) struct Config {
     pub(super) revocation_auth_method: AuthMethod,
     #[cfg(feature = "dpop")]
     pub(super) prover: Option<Arc<crate::dpop::Prover>>,
+    #[cfg(feature = "sign-in")]
+    pub(super) sign_in: super::sign_in::SignInSettings,
     pub(super) scope: String,
     pub(super) params: Pairs,
     pub(super) headers: HeaderMap,
@@ -116,6 +120,8 @@ impl Options {
             revocation_auth_method: None,
             refresh_token: None,
             sign_in_name: None,
+            #[cfg(feature = "sign-in")]
+            sign_in: Default::default(),
             grant: None,
             #[cfg(feature = "dpop")]
             dpop_key: None,
@@ -130,7 +136,11 @@ impl Options {
     }
 
     pub(super) fn check(mut self) -> Result<(Config, Entitlement), Error> {
-        let (first_url, server) = self.check_urls()?;
+        let rules = UrlRules {
+            allow_cleartext: self.allow_cleartext,
+            has_tls: cfg!(feature = "rustls-no-provider") || self.transport.is_some(),
+        };
+        let (first_url, server) = self.check_urls(rules)?;
         let revocation_auth_method = self.revocation_auth_method.unwrap_or(self.auth_method);
         let methods = [self.auth_method, revocation_auth_method];
         let identity =
@@ -147,6 +157,8 @@ impl Options {
             key: self.key(&first_url, identity.as_ref()),
             #[cfg(feature = "dpop")]
             prover: self.prover()?,
+            #[cfg(feature = "sign-in")]
+            sign_in: self.sign_in.check(rules)?,
             server: Arc::new(server),
             identity,
             assertion_audience: self.assertion_audience,
@@ -167,7 +179,7 @@ impl Options {
                 "a client has a `grant` or a sign-in (`signed_in_as`, `refresh_token`), not both",
             ));
         } else {
-            config.identity.as_ref().ok_or_else(lacks_id)?;
+            config.identity.as_ref().ok_or_else(Error::no_client_id)?;
             let name =
                 self.sign_in_name.as_deref().map(|name| configured("name of the sign-in", name));
             let token = self
@@ -182,11 +194,7 @@ impl Options {
         Ok((config, entitlement))
     }
 
-    fn check_urls(&self) -> Result<(Endpoint, Server), Error> {
-        let rules = UrlRules {
-            allow_cleartext: self.allow_cleartext,
-            has_tls: cfg!(feature = "rustls-no-provider") || self.transport.is_some(),
-        };
+    fn check_urls(&self, rules: UrlRules) -> Result<(Endpoint, Server), Error> {
         let revocation = || {
             let url = self.revocation_url.as_ref();
             url.map(|url| rules.check("revocation URL", url)).transpose()
@@ -198,7 +206,15 @@ impl Options {
                     let message = "no revocation endpoint is known; set `revocation_url`";
                     Error::plain(ErrorKind::Unsupported, message).about(&token)
                 });
-                Ok((token.clone(), Server::Known(Endpoints { token, revocation })))
+                Ok((
+                    token.clone(),
+                    Server::Known(Endpoints {
+                        token,
+                        revocation,
+                        #[cfg(feature = "sign-in")]
+                        sign_in: None,
+                    }),
+                ))
             }
             Start::Issuer => {
                 let issuer = rules.check("issuer", &self.url)?;
@@ -317,7 +333,7 @@ impl Config {
     pub(super) fn checked(&self, mut grant: Grant) -> Result<Grant, Error> {
         let Needs { client_authentication, fields } = grant.0.check()?;
         if client_authentication
-            && matches!(self.identity.as_ref().ok_or_else(lacks_id)?.proof, Proof::None)
+            && matches!(self.identity.as_ref().ok_or_else(Error::no_client_id)?.proof, Proof::None)
         {
             return Err(Error::config(
                 "`public_client` needs `signed_in_as`, a `refresh_token` to start from, or a `grant` that takes no secret",
@@ -351,8 +367,4 @@ impl Config {
         triples.dedup();
         Some(StoreKey::new(triples.into_iter().flatten()))
     }
-}
-
-fn lacks_id() -> Error {
-    Error::config("the client has no id; call `credentials`, or another method that takes one")
 }

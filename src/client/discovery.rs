@@ -93,6 +93,15 @@ impl Discovery {
                 let error = lacks("revocation_endpoint").with_kind(ErrorKind::Unsupported);
                 Err(error.about(&self.issuer).with_hint("set `revocation_url`"))
             }),
+            #[cfg(feature = "sign-in")]
+            sign_in: Some(Box::new(super::sign_in::Discovered {
+                issuer: issuer.to_owned(),
+                names_issuer: metadata
+                    .get("authorization_response_iss_parameter_supported")
+                    .is_some_and(|value| value == true || value == "true"),
+                device: endpoint("device_authorization_endpoint"),
+                authorization: endpoint("authorization_endpoint"),
+            })),
         })
     }
 

@@ -21,6 +21,8 @@ pub(super) struct Endpoints {
     pub(super) token: Endpoint,
     /// A missing or bad revocation URL matters only to whoever revokes.
     pub(super) revocation: Result<Endpoint, Error>,
+    #[cfg(feature = "sign-in")]
+    pub(super) sign_in: Option<Box<super::sign_in::Discovered>>,
 }
 
 /// What a URL must satisfy, whether it was configured or discovered.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{reply::Reply, request::Draft};
+use super::{draft::Draft, reply::Reply};
 use crate::error::{Error, ErrorKind};
 
 /// More than servers usually allow for.

@@ -4,17 +4,21 @@ mod auth;
 mod builder;
 mod config;
 mod discovery;
+mod draft;
 mod endpoint;
-mod exchange;
 pub mod grant;
 mod hints;
 mod oauth_client;
 #[cfg(feature = "dpop")]
 mod proving;
 mod reply;
-mod request;
+mod requests;
 mod scope;
 mod secret;
+#[cfg(feature = "sign-in")]
+mod sign_in;
 mod transport;
 
+#[cfg(feature = "sign-in")]
+pub use self::sign_in::{BrowserSignIn, DeviceSignIn};
 pub use self::{auth::AuthMethod, builder::OAuthClientBuilder, oauth_client::OAuthClient};

@@ -6,8 +6,8 @@ use super::{
     auth::Proof,
     builder::OAuthClientBuilder,
     config::{Config, Entitlement, Start},
-    exchange::Basis,
     grant::{Form, Grant},
+    requests::Basis,
     scope,
     secret::Secret,
 };
@@ -36,7 +36,7 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct OAuthClient {
-    config: Arc<Config>,
+    pub(super) config: Arc<Config>,
     entitlement: Arc<Entitlement>,
 }
 

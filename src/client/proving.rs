@@ -4,7 +4,7 @@ use std::{mem, time::SystemTime};
 
 use http::Method;
 
-use super::{config::Config, endpoint::Endpoint, reply::Reply, request::Draft};
+use super::{config::Config, draft::Draft, endpoint::Endpoint, reply::Reply};
 use crate::{
     dpop::{self, Objection, Prover, Role, Target},
     error::{Error, ErrorKind},
@@ -55,13 +55,15 @@ impl Config {
 }
 
 fn objection_in(error: &Error, draft: &Draft) -> Objection {
-    let is_signed_grant = draft.is_signed && !draft.has_field("grant_type", "refresh_token");
+    let is_signed_grant = draft.is_signed && !draft.is_sent_once;
     match error.oauth_code() {
         Some("use_dpop_nonce") => Objection::Nonce,
         Some("invalid_dpop_proof") => Objection::Proof,
         // The client's assertion is dated by the same clock as the proof.
         Some("invalid_client") if draft.is_signed => Objection::Proof,
-        // A refresh token that was called invalid is not sent again.
+        // The server has accepted the proof, and is waiting for a person.
+        Some("authorization_pending") => Objection::None,
+        // A refresh token or a code that was called invalid is not sent again.
         Some("invalid_grant") if !is_signed_grant => Objection::Other,
         _ if error.kind() == ErrorKind::Rejected => Objection::Unexplained,
         _ => Objection::None,

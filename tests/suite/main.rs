@@ -9,9 +9,13 @@ mod memory_store;
 mod back_pressure;
 mod blocking;
 mod bodies;
+#[cfg(feature = "sign-in")]
+mod browser_flow;
 mod composition;
 mod connections;
 mod credentials;
+#[cfg(feature = "sign-in")]
+mod device_flow;
 mod discovery;
 #[cfg(feature = "dpop")]
 mod dpop;

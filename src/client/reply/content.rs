@@ -72,6 +72,8 @@ fn form(text: &str) -> Option<Fields> {
     let fields: Fields = form_urlencoded::parse(text.as_bytes())
         .map(|(name, value)| (name.into_owned(), Value::from(value)))
         .collect();
-    let is_oauth = fields.contains_key("access_token") || fields.contains_key("error");
+    let is_oauth = ["access_token", "id_token", "device_code", "error"]
+        .iter()
+        .any(|&name| fields.contains_key(name));
     (is_oauth && text.contains('=') && !text.starts_with('<')).then_some(fields)
 }

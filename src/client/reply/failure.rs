@@ -14,7 +14,11 @@ use crate::{
 };
 
 /// The codes that decide what happens next. They are never masked, whatever the secret is.
-const KNOWN_CODES: [(&str, ErrorKind); 20] = [
+const KNOWN_CODES: [(&str, ErrorKind); 24] = [
+    ("access_denied", ErrorKind::Rejected),
+    ("authorization_declined", ErrorKind::Rejected),
+    ("authorization_pending", ErrorKind::Rejected),
+    ("expired_token", ErrorKind::Rejected),
     ("invalid_request", ErrorKind::Rejected),
     ("invalid_client", ErrorKind::Rejected),
     ("invalid_grant", ErrorKind::Rejected),
@@ -141,7 +145,10 @@ fn telling_text(fields: &Fields) -> Vec<String> {
 
 /// The words of a page without its markup, or nothing if a token might be among them.
 fn page_text(page: &str) -> String {
-    if ["access_token", "refresh_token", "id_token"].iter().any(|name| page.contains(name)) {
+    if ["access_token", "refresh_token", "id_token", "device_code"]
+        .iter()
+        .any(|name| page.contains(name))
+    {
         return String::new();
     }
     if !page.starts_with('<') {

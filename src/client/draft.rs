@@ -76,7 +76,7 @@ impl Draft {
     /// any other may be a key.
     pub(super) fn param(&mut self, name: &str, value: &str) {
         self.field(name, value);
-        if !matches!(name, "audience" | "resource") {
+        if !names_target(name) {
             self.mask.add_if_long(value);
         }
     }
@@ -122,4 +122,9 @@ impl Draft {
         }
         Value::Object(object).to_string()
     }
+}
+
+/// Whether a parameter says what the token is for, which is no secret.
+pub(super) fn names_target(name: &str) -> bool {
+    matches!(name, "audience" | "resource")
 }

@@ -7,10 +7,10 @@ use secrecy::ExposeSecret;
 use super::{
     auth::{Assertion, AuthMethod},
     config::{Config, Server},
+    draft::Draft,
     endpoint::{Endpoint, Endpoints},
     grant::{Form, Request},
     reply::{Fields, Reply},
-    request::Draft,
     transport::{HttpRequest, again_if_stale},
 };
 use crate::{
@@ -99,7 +99,7 @@ impl Config {
         again_if_stale(|| self.post(endpoint, draft_at, read)).await
     }
 
-    async fn endpoints(&self) -> Result<&Endpoints, Error> {
+    pub(super) async fn endpoints(&self) -> Result<&Endpoints, Error> {
         match &*self.server {
             Server::Known(endpoints) => Ok(endpoints),
             Server::Discovered(discovery, found) => {
@@ -114,7 +114,7 @@ impl Config {
         reply.document(&draft.mask).map_err(|error| error.about(&place))
     }
 
-    async fn authenticate(
+    pub(super) async fn authenticate(
         &self,
         draft: &mut Draft,
         method: AuthMethod,

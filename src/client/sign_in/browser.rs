@@ -1,0 +1,187 @@
+//! The browser flow: an authorization code with PKCE, sent to a loopback listener (RFC 8252, 7636).
+
+use std::{fmt, sync::Arc, time::Duration};
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
+use tokio::time::{Instant, timeout_at};
+
+use super::{
+    as_denial,
+    code_grant::CodeGrant,
+    is_denial,
+    listener::{Listener, Redirect},
+};
+use crate::{
+    client::{OAuthClient, config::Config},
+    error::{Error, ErrorKind},
+    mask::Mask,
+    token::Token,
+};
+
+const TIME_TO_SIGN_IN: Duration = Duration::from_secs(10 * 60);
+
+/// A sign-in by the browser flow that is waiting for the person. From [`OAuthClient::browser_sign_in`].
+///
+/// Open the URL, and then await [`finish`](Self::finish). Dropping this closes its listener.
+#[must_use]
+pub struct BrowserSignIn {
+    config: Arc<Config>,
+    url: String,
+    listener: Listener,
+    state: SecretString,
+    verifier: SecretString,
+    expires_at: Instant,
+}
+
+impl OAuthClient {
+    /// Starts a sign-in in a browser on this machine, and listens on loopback for its end.
+    ///
+    /// ```no_run
+    /// # async fn run(oauth: tower_oauth::OAuthClient, tokens: tower_oauth::TokenManager) -> Result<(), tower_oauth::Error> {
+    /// let pending = oauth.browser_sign_in().await?;
+    /// println!("Open {}", pending.url());
+    /// tokens.sign_in(pending.finish().await?).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If no authorization endpoint is known, or the port of the
+    /// [`redirect_uri`](crate::OAuthClientBuilder::redirect_uri) is in use.
+    pub async fn browser_sign_in(&self) -> Result<BrowserSignIn, Error> {
+        let config = &self.config;
+        let identity = config.identity.as_ref().ok_or_else(Error::no_client_id)?;
+        let endpoint = config.within_timeout(config.authorization_endpoint()).await?;
+        let listener = Listener::bind(config.sign_in.redirect_uri.as_deref()).await?;
+        let (state, verifier) = (random_text()?, random_text()?);
+        let challenge = hmac_sha256::Hash::hash(verifier.expose_secret().as_bytes());
+
+        let mut query = form_urlencoded::Serializer::new(String::new());
+        query.extend_pairs([
+            ("response_type", "code"),
+            ("client_id", &identity.id),
+            ("redirect_uri", listener.redirect_uri()),
+            ("state", state.expose_secret()),
+            ("code_challenge", &URL_SAFE_NO_PAD.encode(challenge)),
+            ("code_challenge_method", "S256"),
+        ]);
+        if !config.scope.is_empty() {
+            query.append_pair("scope", &config.scope);
+        }
+        // This makes the code of no use to anybody without the key (RFC 9449, section 10).
+        #[cfg(feature = "dpop")]
+        if let Some(prover) = &config.prover {
+            query.append_pair("dpop_jkt", prover.thumbprint());
+        }
+        query.extend_pairs(config.authorization_params());
+        let separator = if endpoint.uri.query().is_some() { '&' } else { '?' };
+        Ok(BrowserSignIn {
+            config: config.clone(),
+            url: format!("{}{separator}{}", endpoint.uri, query.finish()),
+            listener,
+            state,
+            verifier,
+            expires_at: Instant::now() + TIME_TO_SIGN_IN,
+        })
+    }
+}
+
+impl BrowserSignIn {
+    /// The URL to open in the person's browser.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Waits until the browser is sent back, for up to ten minutes, and trades its code for a token.
+    ///
+    /// # Errors
+    ///
+    /// With `Rejected` if the person denies the sign-in, and with `Timeout` if nobody comes. With
+    /// `InvalidReply` if the answer is from another issuer than the one that was discovered.
+    pub async fn finish(self) -> Result<Token, Error> {
+        let Self { config, listener, state, verifier, expires_at, .. } = self;
+        let redirect_uri = listener.redirect_uri().to_owned();
+        let Ok(redirect) = timeout_at(expires_at, listener.wait_for_redirect(state)).await else {
+            let message = "the sign-in timed out: the browser did not come back within ten minutes";
+            return Err(Error::plain(ErrorKind::Timeout, message));
+        };
+        let result = async {
+            let grant = CodeGrant {
+                fields: vec![
+                    ("grant_type", "authorization_code".into()),
+                    ("redirect_uri", redirect_uri),
+                ],
+                secrets: vec![
+                    ("code", code_in(&redirect, &config).await?),
+                    ("code_verifier", verifier),
+                ],
+                masked: None,
+            };
+            grant.send(&config).await
+        }
+        .await;
+        redirect.answer(result.is_ok()).await;
+        result
+    }
+}
+
+async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, Error> {
+    let mut mask = Mask::default();
+    for name in ["code", "state"] {
+        mask.add(redirect.param(name).unwrap_or(""));
+    }
+    let invalid =
+        |problem: String| Error::plain(ErrorKind::InvalidReply, problem).about(&config.name);
+
+    // Another server's code must not be sent to this one, nor its error be believed (RFC 9207).
+    if let Some(server) = config.discovered().await? {
+        match redirect.param("iss") {
+            Some(issuer) if issuer != server.issuer => {
+                let issuer = mask.apply(issuer);
+                return Err(invalid(format!("the redirect is from another issuer, `{issuer}`")));
+            }
+            None if server.names_issuer => {
+                let problem = "the redirect names no issuer, although this server's always do";
+                return Err(invalid(problem.into()));
+            }
+            _ => {}
+        }
+    }
+
+    if let Some(code) = redirect.param("error") {
+        let kind = match code {
+            "server_error" | "temporarily_unavailable" => ErrorKind::Unavailable,
+            _ => ErrorKind::Rejected,
+        };
+        let mut message = format!("the browser came back with the error {}", mask.apply(code));
+        if let Some(description) = redirect.param("error_description") {
+            message = format!("{message}: {}", mask.apply(description));
+        }
+        let error =
+            Error::plain(kind, message).with_oauth_code(Some(mask.apply(code))).about(&config.name);
+        return Err(if is_denial(&error) { as_denial(error) } else { error });
+    }
+    match redirect.param("code") {
+        Some(code) if !code.is_empty() => Ok(code.into()),
+        _ => Err(invalid("the redirect has neither a `code` nor an `error`".into())),
+    }
+}
+
+/// 256 bits from the operating system, as 43 characters that are safe in a URL.
+fn random_text() -> Result<SecretString, Error> {
+    let mut bytes = Zeroizing::new([0; 32]);
+    getrandom::fill(&mut *bytes).map_err(|cause| {
+        Error::plain(ErrorKind::SecretUnavailable, format!("could not get random numbers: {cause}"))
+    })?;
+    Ok(URL_SAFE_NO_PAD.encode(&bytes[..]).into())
+}
+
+impl fmt::Debug for BrowserSignIn {
+    // The URL stays out, since it has the `state`.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BrowserSignIn")
+            .field("redirect_uri", &self.listener.redirect_uri())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,202 @@
+//! The device flow (RFC 8628): the person enters a code on any device, while the client polls.
+
+use std::{
+    fmt,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use serde_json::Value;
+use tokio::time::{Instant, sleep_until};
+
+use super::{as_denial, code_grant::CodeGrant, is_denial};
+use crate::{
+    client::{
+        OAuthClient, config::Config, draft::Draft, endpoint::Endpoint, reply::Fields,
+        transport::again_if_stale,
+    },
+    error::{Error, ErrorKind},
+    origin::parse_url,
+    token::Token,
+};
+
+const GRANT_TYPE: &str = "urn:ietf:params:oauth:grant-type:device_code";
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+const SLOW_DOWN_BY: Duration = Duration::from_secs(5);
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(15 * 60);
+const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// A sign-in by the device flow that is waiting for the person. From [`OAuthClient::device_sign_in`].
+///
+/// Show the code and the URL, and then await [`finish`](Self::finish).
+#[must_use]
+pub struct DeviceSignIn {
+    config: Arc<Config>,
+    grant: CodeGrant,
+    user_code: String,
+    verification_uri: String,
+    verification_uri_complete: Option<String>,
+    expires_in: Duration,
+    started_at: Instant,
+    interval: Duration,
+}
+
+impl OAuthClient {
+    /// Starts a sign-in by the device flow (RFC 8628), which needs no browser on this machine.
+    ///
+    /// ```no_run
+    /// # async fn run(oauth: tower_oauth::OAuthClient, tokens: tower_oauth::TokenManager) -> Result<(), tower_oauth::Error> {
+    /// let pending = oauth.device_sign_in().await?;
+    /// println!("Enter {} at {}", pending.user_code(), pending.verification_uri());
+    /// tokens.sign_in(pending.finish().await?).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If no device authorization endpoint is known, or the server does not give a code.
+    pub async fn device_sign_in(&self) -> Result<DeviceSignIn, Error> {
+        let config = &self.config;
+        let start = async {
+            let endpoint = config.device_endpoint().await?;
+            let started_at = Instant::now();
+            let reply = again_if_stale(|| request_codes(config, endpoint)).await?;
+            DeviceSignIn::read(config, &reply, started_at).map_err(|error| error.about(endpoint))
+        };
+        config.within_timeout(start).await
+    }
+}
+
+async fn request_codes(config: &Config, endpoint: &Endpoint) -> Result<Fields, Error> {
+    let mut draft = Draft::new(endpoint, &config.headers, SystemTime::now());
+    if !config.scope.is_empty() {
+        draft.field("scope", &config.scope);
+    }
+    for (name, value) in config.authorization_params() {
+        draft.field(name, value);
+    }
+    config.authenticate(&mut draft, config.auth_method, endpoint).await?;
+    // Some servers look for the id in the body, even beside a Basic header.
+    if let Some(identity) = &config.identity
+        && draft.headers.contains_key(http::header::AUTHORIZATION)
+        && !draft.has_field("client_id", &identity.id)
+    {
+        draft.field("client_id", &identity.id);
+    }
+    let reply = config.send(endpoint, draft.post(endpoint), &draft).await?;
+    reply.document(&draft.mask).map_err(|error| draft.explain(error.about(endpoint), &reply))
+}
+
+impl DeviceSignIn {
+    /// The code for the person to enter.
+    pub fn user_code(&self) -> &str {
+        &self.user_code
+    }
+
+    /// Where the person enters the code.
+    pub fn verification_uri(&self) -> &str {
+        &self.verification_uri
+    }
+
+    /// A URL that has the code in it, as for a link or a QR code, if the server gave one.
+    pub fn verification_uri_complete(&self) -> Option<&str> {
+        self.verification_uri_complete.as_deref()
+    }
+
+    /// How long the code is good for, from the start of the sign-in.
+    pub fn expires_in(&self) -> Duration {
+        self.expires_in
+    }
+
+    /// Polls the server until the person has answered. Dropping the future stops the polling.
+    ///
+    /// # Errors
+    ///
+    /// With `Rejected` if the person denies the sign-in, and with `Timeout` if the code expires. A
+    /// connection error or a fault of the server does not end the sign-in.
+    pub async fn finish(self) -> Result<Token, Error> {
+        let expires_at = self.started_at + self.expires_in;
+        let mut interval = self.interval;
+        let mut stated_wait = Duration::ZERO;
+        let mut last_fault = None;
+        loop {
+            let next_poll = Instant::now() + interval.max(stated_wait).min(LONGEST_TIME);
+            sleep_until(next_poll.min(expires_at)).await;
+            if next_poll > expires_at {
+                return Err(expired(last_fault));
+            }
+            let error = match self.grant.send(&self.config).await {
+                Ok(token) => return Ok(token),
+                Err(error) => error,
+            };
+            stated_wait = error.retry_after().unwrap_or_default();
+            last_fault = None;
+            // Servers agree on the codes, and not on the statuses.
+            match (error.oauth_code(), error.kind()) {
+                (Some("authorization_pending"), _) => {}
+                (Some("slow_down"), _) => interval += SLOW_DOWN_BY,
+                (Some("expired_token" | "code_expired"), _) => return Err(expired(Some(error))),
+                _ if is_denial(&error) => return Err(as_denial(error)),
+                (_, ErrorKind::Unavailable) => last_fault = Some(error),
+                (_, ErrorKind::Timeout | ErrorKind::RateLimited) => {
+                    interval += SLOW_DOWN_BY;
+                    last_fault = Some(error);
+                }
+                _ => return Err(error),
+            }
+        }
+    }
+
+    fn read(config: &Arc<Config>, reply: &Fields, started_at: Instant) -> Result<Self, Error> {
+        let invalid = |name: &str| {
+            Error::plain(ErrorKind::InvalidReply, format!("the reply has no usable `{name}`"))
+        };
+        // These are shown on a terminal, which would obey a control character.
+        let text = |name: &str| {
+            let text = match reply.get(name)? {
+                Value::String(text) => text.trim().to_owned(),
+                Value::Number(number) => number.to_string(),
+                _ => return None,
+            };
+            (!text.is_empty() && !text.contains(char::is_control)).then_some(text)
+        };
+        let url = |name: &str| text(name).filter(|url| parse_url(name, url).is_ok());
+        let seconds = |name: &str| {
+            let seconds = text(name)?.parse::<f64>().ok().filter(|&seconds| seconds > 0.0)?;
+            Some(Duration::from_secs_f64(seconds.clamp(1.0, LONGEST_TIME.as_secs_f64())))
+        };
+
+        let device_code = text("device_code").ok_or_else(|| invalid("device_code"))?;
+        let user_code = text("user_code").ok_or_else(|| invalid("user_code"))?;
+        // Google writes `url` for `uri`.
+        let verification_uri = url("verification_uri").or_else(|| url("verification_url"));
+        Ok(Self {
+            config: config.clone(),
+            grant: CodeGrant {
+                fields: vec![("grant_type", GRANT_TYPE.to_owned())],
+                secrets: vec![("device_code", device_code.into())],
+                masked: Some(user_code.as_str().into()),
+            },
+            user_code,
+            verification_uri: verification_uri.ok_or_else(|| invalid("verification_uri"))?,
+            verification_uri_complete: url("verification_uri_complete"),
+            expires_in: seconds("expires_in").unwrap_or(DEFAULT_LIFETIME),
+            started_at,
+            interval: seconds("interval").unwrap_or(DEFAULT_INTERVAL),
+        })
+    }
+}
+
+fn expired(last_answer: Option<Error>) -> Error {
+    let message = "the code expired before the sign-in was approved";
+    match last_answer {
+        Some(error) => error.with_kind(ErrorKind::Timeout).about(message),
+        None => Error::plain(ErrorKind::Timeout, message),
+    }
+}
+
+impl fmt::Debug for DeviceSignIn {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DeviceSignIn").field("expires_in", &self.expires_in).finish_non_exhaustive()
+    }
+}

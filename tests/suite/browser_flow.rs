@@ -1,0 +1,185 @@
+//! Signing a person in by the browser flow. The tests play the browser.
+
+use std::collections::HashMap;
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde_json::json;
+use tokio::net::{TcpListener, TcpStream};
+use tower_oauth::{BrowserSignIn, ErrorKind, OAuthClient, OAuthClientBuilder};
+
+use crate::{fixture::*, secrets::Log};
+
+const ISSUER: &str = "https://auth.test/oauth";
+
+fn client(provider: &Provider) -> OAuthClientBuilder {
+    let oauth = oauth(provider).public_client(ID).signed_in_as("default");
+    oauth.authorization_url("https://auth.test/authorize?tenant=1")
+}
+
+fn params(pending: &BrowserSignIn) -> HashMap<String, String> {
+    let (_, query) = pending.url().split_once('?').unwrap();
+    form_urlencoded::parse(query.as_bytes()).into_owned().collect()
+}
+
+/// The URL that the server would send the browser to, up to its answer.
+fn callback(pending: &BrowserSignIn) -> String {
+    let params = params(pending);
+    format!("{}?state={}", params["redirect_uri"], params["state"])
+}
+
+fn address(url: &str) -> String {
+    url.parse::<http::Uri>().unwrap().authority().unwrap().to_string()
+}
+
+async fn visit(url: String) -> (u16, String) {
+    let response = http_client().request(get(url)).await.unwrap();
+    (response.status().as_u16(), String::from_utf8(body_of(response).await.into()).unwrap())
+}
+
+#[tokio::test]
+async fn it_outlives_stray_requests_and_trades_the_code_with_its_verifier() {
+    let (provider, log) = (lenient(), Log::capture());
+    let oauth = client(&provider).scope("read write").param("audience", "api").param("key", "k");
+    let oauth = oauth.authorization_param("prompt", "consent").build().unwrap();
+    let pending = oauth.browser_sign_in().await.unwrap();
+    let (sent, callback) = (params(&pending), callback(&pending));
+    let names = [
+        "tenant",
+        "response_type",
+        "client_id",
+        "scope",
+        "prompt",
+        "audience",
+        "code_challenge_method",
+    ];
+    assert_eq!(
+        names.map(|name| &sent[name]),
+        ["1", "code", ID, "read write", "consent", "api", "S256"]
+    );
+    assert!(!sent.contains_key("key") && !format!("{pending:?}").contains(&sent["state"]));
+    assert!(callback.starts_with("http://127.0.0.1:") && callback.contains("/callback?"));
+    let other = params(&oauth.browser_sign_in().await.unwrap());
+    assert!(other["state"] != sent["state"] && other["code_challenge"] != sent["code_challenge"]);
+
+    let finished = tokio::spawn(pending.finish());
+    let _idle = TcpStream::connect(address(&callback)).await.unwrap();
+    assert_eq!(visit(format!("http://{}/favicon.ico", address(&callback))).await.0, 404);
+    for query in ["", "?code=x", "?state=wrong&code=x", "?state=&error=access_denied"] {
+        assert_eq!(visit(format!("{}{query}", sent["redirect_uri"])).await.0, 400);
+    }
+    let (status, page) = visit(format!("{callback}&code=MARKER%2Bcode")).await;
+    assert!(status == 200 && page.contains("signed in") && !page.contains("MARKER"));
+    assert_eq!(finishes(finished).await.unwrap().unwrap().refresh_token(), Some("rt-1"));
+    TcpStream::connect(address(&callback)).await.unwrap_err();
+
+    let field = |name| provider.last_token_request().field(name).unwrap();
+    assert_eq!([field("code"), field("redirect_uri")], ["MARKER+code", &sent["redirect_uri"]]);
+    let challenge = ring::digest::digest(&ring::digest::SHA256, field("code_verifier").as_bytes());
+    assert_eq!(URL_SAFE_NO_PAD.encode(challenge), sent["code_challenge"]);
+    assert!(provider.token_requests() == 1 && !log.text().contains("MARKER"));
+}
+
+#[tokio::test]
+async fn a_failure_is_named_and_its_page_repeats_nothing() {
+    let cases = [
+        ("error=access_denied&error_description=%3Cb%3Eno", ErrorKind::Rejected, "was denied"),
+        ("error=server_error", ErrorKind::Unavailable, "server_error"),
+        ("other=%3Cb%3E", ErrorKind::InvalidReply, "neither"),
+        ("code=MARKERMARKER", ErrorKind::Rejected, "invalid_grant"),
+    ];
+    for (query, kind, says) in cases {
+        let provider = lenient();
+        provider.answer_next(Answer::new(
+            400,
+            r#"{"error":"invalid_grant","error_description":"MARKERMARKER"}"#,
+        ));
+        let pending = client(&provider).build().unwrap().browser_sign_in().await.unwrap();
+        let ((status, page), result) =
+            tokio::join!(visit(format!("{}&{query}", callback(&pending))), pending.finish());
+        let error = result.unwrap_err();
+        assert!(error.kind() == kind && error.to_string().contains(says), "{error}");
+        assert!(status == 400 && page.contains("failed") && !page.contains("<b>"));
+        assert!(!error.to_string().contains("MARKER"));
+    }
+}
+
+#[tokio::test]
+async fn the_issuer_is_compared_before_a_code_is_used_or_an_error_believed() {
+    let cases = [
+        (true, format!("code=a&iss={ISSUER}"), None),
+        (false, "code=a".into(), None),
+        (true, "code=a".into(), Some("names no issuer")),
+        (false, "code=a&iss=https://other.test".into(), Some("another issuer")),
+        (true, "error=access_denied&iss=https://other.test".into(), Some("another issuer")),
+    ];
+    for (is_promised, query, says) in cases {
+        let provider = lenient();
+        let metadata = json!({
+            "issuer": ISSUER, "token_endpoint": TOKEN_URL, "authorization_endpoint": "https://auth.test/a",
+            "authorization_response_iss_parameter_supported": is_promised,
+        });
+        provider.answer_next(Answer::new(200, metadata.to_string()));
+        let oauth = OAuthClient::discover(ISSUER).public_client(ID).signed_in_as("default");
+        let oauth = oauth.transport(provider.in_process()).build().unwrap();
+        let pending = oauth.browser_sign_in().await.unwrap();
+        let (_, result) =
+            tokio::join!(visit(format!("{}&{query}", callback(&pending))), pending.finish());
+        match says {
+            Some(says) => assert_says(&result.unwrap_err(), &[says]),
+            None => assert_eq!(result.unwrap().secret(), "at-1"),
+        }
+        assert_eq!(provider.token_requests(), 1 + usize::from(says.is_none()));
+        assert_says(&oauth.device_sign_in().await.unwrap_err(), &["device_authorization_endpoint"]);
+    }
+}
+
+#[tokio::test]
+async fn a_fixed_port_on_localhost_is_taken_for_each_address_family_until_it_is_dropped() {
+    let free = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let port = free.local_addr().unwrap().port();
+    let uri = format!("http://localhost:{port}/done");
+    let oauth = client(&lenient()).redirect_uri(&uri).build().unwrap();
+    assert_says(&oauth.browser_sign_in().await.unwrap_err(), &[&uri, "is in use"]);
+    drop(free);
+
+    let has_ipv6 = TcpListener::bind("[::1]:0").await.is_ok();
+    for is_finishing in [false, true] {
+        let pending = oauth.browser_sign_in().await.unwrap();
+        assert_eq!(params(&pending)["redirect_uri"], uri);
+        TcpStream::connect(("127.0.0.1", port)).await.unwrap();
+        assert_eq!(TcpStream::connect(("::1", port)).await.is_ok(), has_ipv6);
+        if is_finishing {
+            tokio::time::timeout(millis(10), pending.finish()).await.unwrap_err();
+        } else {
+            drop(pending);
+        }
+        TcpStream::connect(("127.0.0.1", port)).await.unwrap_err();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_waits_ten_minutes() {
+    let pending = client(&lenient()).build().unwrap().browser_sign_in().await.unwrap();
+    let start = tokio::time::Instant::now();
+    assert_eq!(pending.finish().await.unwrap_err().kind(), ErrorKind::Timeout);
+    assert_eq!(start.elapsed(), secs(600));
+}
+
+#[tokio::test]
+async fn bad_settings_are_named() {
+    let provider = lenient();
+    for uri in
+        ["http://0.0.0.0:8000/", "https://localhost/", "http://app.test/", "http://localhost/#a"]
+    {
+        assert_says(
+            &client(&provider).redirect_uri(uri).build().unwrap_err(),
+            &["redirect URI must be"],
+        );
+    }
+    let own = client(&provider).authorization_param("state", "a").build();
+    assert_says(&own.unwrap_err(), &["`state` cannot be"]);
+    let cleartext = client(&provider).authorization_url("http://auth.test/a").build();
+    assert_eq!(cleartext.unwrap_err().kind(), ErrorKind::Cleartext);
+    let error = oauth(&provider).build().unwrap().browser_sign_in().await.unwrap_err();
+    assert_says(&error, &["`authorization_url`"]);
+}
