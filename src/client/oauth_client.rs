@@ -9,7 +9,6 @@ use super::{
     grant::{Form, Grant},
     requests::Basis,
     scope,
-    secret::Secret,
 };
 use crate::{
     error::{Error, ErrorKind},
@@ -178,7 +177,7 @@ impl TokenSource for OAuthClient {
         let mut client_digest = [0; 32];
         if let Some(identity) = &self.config.identity {
             let (read, digest) = identity.current().await?;
-            if matches!(identity.proof, Proof::Secret(Secret::File(_) | Secret::Callback(_))) {
+            if matches!(&identity.proof, Proof::Secret(secret) if !secret.is_fixed()) {
                 current.config =
                     Arc::new(Config { identity: Some(read), ..Config::clone(&self.config) });
             }

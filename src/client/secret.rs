@@ -40,6 +40,10 @@ impl Secret {
         }))
     }
 
+    pub(super) fn is_fixed(&self) -> bool {
+        matches!(self, Self::Fixed(_))
+    }
+
     /// Cleans and checks a fixed secret. The others can be judged only when they are read.
     pub(super) fn checked(self, what: &str) -> Result<Self, Error> {
         match self {

@@ -152,7 +152,7 @@ impl TokenManagerBuilder {
             let source = self.source.name();
             tracing::warn!(
                 source,
-                "not using the store: the source has no `store_key`; a token exchange from a \
+                "not using the store: the source has no `store_key`; a grant from a \
                  file or a callback needs a `record_name`"
             );
         }

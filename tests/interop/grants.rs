@@ -10,7 +10,7 @@ use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{
     ErrorKind, OAuthClient, OAuthClientBuilder, OAuthLayer, SigningKey, TokenManager, TokenSource,
     google,
-    grant::{JwtBearer, TokenExchange},
+    grant::{Assertion, JwtBearer, TokenExchange},
 };
 
 use crate::{setting, support::*};
@@ -141,4 +141,30 @@ async fn authlib_takes_a_google_key_file_and_refuses_a_bad_subject_or_audience()
     assert_rejected(robot("AUTHLIB_BRIEF", |grant| grant.subject("nobody")), "invalid_grant").await;
     assert_rejected(robot("AUTHLIB_BRIEF", |grant| grant.audience("elsewhere")), "invalid_grant")
         .await;
+}
+
+/// Stands for a platform, which signs a JWT for its workload.
+async fn platforms_jwt(subject: &str) -> String {
+    let hand_back = service_fn(|request: Request<Full<bytes::Bytes>>| async {
+        let body = request.into_body().collect().await?.to_bytes();
+        let (_, jwt) = form_urlencoded::parse(&body).find(|(name, _)| name == "assertion").unwrap();
+        Ok::<_, BoxError>(reply(200, json!({ "access_token": jwt }).to_string()))
+    });
+    let signer = robot("AUTHLIB_BRIEF", |grant| grant.subject(subject)).transport(hand_back);
+    signer.build().unwrap().fetch().await.unwrap().secret().to_owned()
+}
+
+#[tokio::test]
+#[ignore = "needs the servers of tests/interop/run"]
+async fn authlib_takes_an_assertion_from_a_file_that_changes() {
+    let (server, file) = (setting("AUTHLIB_BRIEF"), tempfile::NamedTempFile::new().unwrap());
+    let client =
+        |grant| OAuthClient::builder(format!("{server}/oauth/token")).grant(grant).scope("read");
+    let tokens = TokenManager::new(client(Assertion::from_file(&file)).build().unwrap());
+    for user in ["alice", "bob"] {
+        std::fs::write(&file, platforms_jwt(user).await + "\n").unwrap();
+        assert_eq!(whoami(&tokens, &server).await, json!({"sub": user, "scope": "read"}));
+        tokio::time::sleep(Duration::from_millis(3100)).await;
+    }
+    assert_rejected(client(Assertion::new(platforms_jwt("nobody").await)), "invalid_grant").await;
 }

@@ -1,4 +1,7 @@
-use super::{form::Form, named::Named, on_behalf_of::OnBehalfOf, token_exchange::TokenExchange};
+use super::{
+    assertion::Assertion, form::Form, named::Named, on_behalf_of::OnBehalfOf,
+    token_exchange::TokenExchange,
+};
 
 /// Any of the grants in this module. Each converts into it.
 #[derive(Debug)]
@@ -14,6 +17,6 @@ macro_rules! grants {
     )*};
 }
 
-grants!(Named, OnBehalfOf, TokenExchange);
+grants!(Assertion, Named, OnBehalfOf, TokenExchange);
 #[cfg(feature = "jwt")]
 grants!(super::jwt_bearer::JwtBearer);

@@ -3,8 +3,13 @@
 use std::fmt::Debug;
 
 use futures_util::future::BoxFuture;
+use secrecy::ExposeSecret;
 
-use crate::{client::draft::Draft, error::Error, token::Token};
+use crate::{
+    client::{draft::Draft, secret::Secret},
+    error::Error,
+    token::Token,
+};
 
 pub(super) const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 
@@ -60,4 +65,28 @@ pub(in crate::client) struct Request<'a> {
 
 pub(super) fn triple(name: &str, value: &str) -> [String; 3] {
     ["grant", name, value].map(String::from)
+}
+
+pub(super) fn check_record_name(name: Option<&str>) -> Result<(), Error> {
+    if name.is_some_and(|name| name.trim().is_empty()) {
+        return Err(Error::config("the `record_name` is empty"));
+    }
+    Ok(())
+}
+
+/// The triples that say whose tokens a grant sends. A token from a file or a callback may be anybody's,
+/// so without a `record_name` there are none.
+pub(super) fn key_of_tokens<'a>(
+    tokens: impl IntoIterator<Item = (impl AsRef<str>, &'a Secret)>,
+    record_name: Option<&str>,
+) -> Option<Vec<[String; 3]>> {
+    let mut key = Vec::from_iter(record_name.map(|name| triple("record_name", name)));
+    for (field, token) in tokens {
+        if let Secret::Fixed(token) = token {
+            key.push(triple(field.as_ref(), token.expose_secret()));
+        } else if record_name.is_none() {
+            return None;
+        }
+    }
+    Some(key)
 }

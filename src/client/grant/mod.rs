@@ -17,6 +17,7 @@
 //! ```
 
 mod any;
+mod assertion;
 mod form;
 #[cfg(feature = "jwt")]
 mod jwt_bearer;
@@ -26,7 +27,10 @@ mod token_exchange;
 
 #[cfg(feature = "jwt")]
 pub use self::jwt_bearer::JwtBearer;
-pub use self::{any::Grant, named::Named, on_behalf_of::OnBehalfOf, token_exchange::TokenExchange};
+pub use self::{
+    any::Grant, assertion::Assertion, named::Named, on_behalf_of::OnBehalfOf,
+    token_exchange::TokenExchange,
+};
 pub(super) use self::{
     form::{Form, Needs, Request},
     token_exchange::REQUESTED_TYPE,

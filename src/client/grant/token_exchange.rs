@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 use serde_json::Value;
 use tower::BoxError;
 
-use super::form::{Form, Needs, Request, triple};
+use super::form::{Form, Needs, Request, check_record_name, key_of_tokens, triple};
 use crate::{
     client::{
         reply::jwt_expiry,
@@ -152,9 +152,7 @@ impl Form for TokenExchange {
                 return Err(Error::config(format!("the type of the {what} is empty")));
             }
         }
-        if self.record_name.as_ref().is_some_and(|name| name.trim().is_empty()) {
-            return Err(Error::config("the `record_name` is empty"));
-        }
+        check_record_name(self.record_name.as_deref())?;
         for (name, target) in &mut self.targets {
             *target = configured(name, target)?.to_owned();
         }
@@ -189,26 +187,20 @@ impl Form for TokenExchange {
     }
 
     fn key(&self) -> Option<Vec<[String; 3]>> {
-        let mut key = vec![triple("grant_type", GRANT_TYPE)];
+        let tokens = self.tokens().map(|(role, token)| (format!("{role}_token"), &token.secret));
+        let mut key = key_of_tokens(tokens, self.record_name.as_deref())?;
+        key.push(triple("grant_type", GRANT_TYPE));
         key.extend(self.targets.iter().map(|(name, value)| triple(name, value)));
-        key.extend(self.record_name.iter().map(|name| triple("record_name", name)));
         key.extend(self.ends_with_subject.then(|| triple("ends_with_subject", "")));
         for (role, token) in self.tokens() {
             key.push(triple(&format!("{role}_token_type"), &token.kind));
-            match &token.secret {
-                Secret::Fixed(secret) => {
-                    key.push(triple(&format!("{role}_token"), secret.expose_secret()))
-                }
-                _ if self.record_name.is_some() => {}
-                _ => return None,
-            }
         }
         Some(key)
     }
 
     fn uses_refresh_tokens(&self, was_asked_for: bool) -> bool {
         // The next token in a file may be somebody else's, which a refresh would hide.
-        let is_fixed = self.tokens().all(|(_, token)| matches!(token.secret, Secret::Fixed(_)));
+        let is_fixed = self.tokens().all(|(_, token)| token.secret.is_fixed());
         was_asked_for && is_fixed && !self.ends_with_subject
     }
 
