@@ -52,6 +52,25 @@ pub fn delegated(
     Ok(oauth.grant(grant.subject(user)))
 }
 
+/// A client builder that gets ID tokens for `audience`, such as the URL of a Cloud Run service.
+///
+/// Give it no scope: Google refuses a request that has both.
+///
+/// # Errors
+///
+/// As [`service_account`], and if `audience` is empty.
+pub fn id_token(
+    key_file: impl AsRef<[u8]>,
+    audience: impl Into<String>,
+) -> Result<OAuthClientBuilder, Error> {
+    let (oauth, grant) = read(key_file.as_ref())?;
+    let audience = audience.into();
+    if audience.trim().is_empty() {
+        return Err(Error::new(ErrorKind::Config, "the audience of the ID token is empty"));
+    }
+    Ok(oauth.grant(grant.claim("target_audience", audience.trim())).use_id_token())
+}
+
 fn read(key_file: &[u8]) -> Result<(OAuthClientBuilder, JwtBearer), Error> {
     let text = text::unwrap_key_file(key_file);
     // The parser's messages for a `Value` give a position, and quote nothing.

@@ -148,4 +148,7 @@ mod manual {
     #[cfg(all(feature = "file-store", feature = "redis"))]
     #[doc = include_str!("../docs/stores.md")]
     mod stores {}
+    #[cfg(feature = "jwt")]
+    #[doc = include_str!("../docs/workloads.md")]
+    mod workloads {}
 }

@@ -7,6 +7,7 @@ use secrecy::{ExposeSecret, zeroize::Zeroizing};
 
 use super::{
     draft::Draft,
+    endpoint::Endpoint,
     secret::{Secret, configured},
 };
 use crate::{error::Error, source::digest};
@@ -30,28 +31,34 @@ pub enum AuthMethod {
     BasicAndPost,
 }
 
-/// The settings of a JWT that the client signs to prove who it is.
-#[cfg_attr(not(feature = "jwt"), expect(dead_code))]
-pub(super) struct Assertion<'a> {
-    pub(super) audience: &'a str,
-    pub(super) kind: Option<&'a str>,
+/// The settings of a JWT by which the client proves who it is.
+#[derive(Clone, Default)]
+pub(super) struct AssertionSettings {
+    /// The `aud` and the `typ` of one that the client signs.
+    pub(super) audience: Option<String>,
+    pub(super) header_type: Option<String>,
+    /// The `client_assertion_type` that any is sent with.
+    pub(super) form_type: Option<String>,
+    pub(super) omits_client_id: bool,
 }
 
 #[cfg(feature = "jwt")]
-impl Assertion<'_> {
+impl AssertionSettings {
     /// RFC 7523, section 2.2.
     fn sign(
         &self,
         key: &crate::SigningKey,
         client_id: &str,
+        endpoint: &Endpoint,
         now: std::time::SystemTime,
     ) -> Result<secrecy::SecretString, Error> {
         let mut claims = crate::jose::short_lived_claims(now, std::time::Duration::from_secs(60))?;
         claims["nbf"] = claims["iat"].clone();
-        for (name, value) in [("iss", client_id), ("sub", client_id), ("aud", self.audience)] {
+        let audience = self.audience.as_deref().unwrap_or(&endpoint.audience);
+        for (name, value) in [("iss", client_id), ("sub", client_id), ("aud", audience)] {
             claims[name] = value.into();
         }
-        crate::jose::sign(key, self.kind.unwrap_or("JWT"), &claims)
+        crate::jose::sign(key, self.header_type.as_deref().unwrap_or("JWT"), &claims)
     }
 }
 
@@ -72,6 +79,15 @@ pub(super) enum Proof {
     Certificate,
     /// A public client has none.
     None,
+}
+
+impl Proof {
+    pub(super) fn is_private_key(&self) -> bool {
+        #[cfg(feature = "jwt")]
+        return matches!(self, Self::PrivateKey(_));
+        #[cfg(not(feature = "jwt"))]
+        false
+    }
 }
 
 impl Identity {
@@ -117,7 +133,8 @@ impl Identity {
         &self,
         draft: &mut Draft,
         method: AuthMethod,
-        #[cfg_attr(not(feature = "jwt"), expect(unused_variables))] assertion: &Assertion<'_>,
+        settings: &AssertionSettings,
+        #[cfg_attr(not(feature = "jwt"), expect(unused_variables))] endpoint: &Endpoint,
     ) -> Result<(), Error> {
         let assertion = match &self.proof {
             Proof::Secret(secret) => {
@@ -134,13 +151,18 @@ impl Identity {
                      a key id or another `assertion_audience`",
                 );
                 draft.is_signed = true;
-                Some(assertion.sign(key, &self.id, draft.now)?)
+                Some(settings.sign(key, &self.id, endpoint, draft.now)?)
             }
             Proof::Certificate | Proof::None => None,
         };
-        draft.field("client_id", &self.id);
+        if assertion.is_none() || !settings.omits_client_id {
+            draft.field("client_id", &self.id);
+        }
         if let Some(assertion) = assertion {
-            draft.field("client_assertion_type", JWT_BEARER);
+            draft.field(
+                "client_assertion_type",
+                settings.form_type.as_deref().unwrap_or(JWT_BEARER),
+            );
             draft.secret_field("client_assertion", assertion.expose_secret().trim());
         }
         Ok(())

@@ -80,14 +80,28 @@ impl OAuthClientBuilder {
     /// origin.
     #[cfg(feature = "jwt")]
     pub fn assertion_audience(mut self, audience: impl Into<String>) -> Self {
-        self.0.assertion_audience = Some(audience.into());
+        self.0.assertion.audience = Some(audience.into());
         self
     }
 
     /// Sets the `typ` header of those JWTs, such as `client-authentication+jwt`. The default is `JWT`.
     #[cfg(feature = "jwt")]
     pub fn assertion_type(mut self, typ: impl Into<String>) -> Self {
-        self.0.assertion_type = Some(typ.into());
+        self.0.assertion.header_type = Some(typ.into());
+        self
+    }
+
+    /// Sets the `client_assertion_type` that a client's JWT is sent with, as SPIFFE needs. The
+    /// default is `urn:ietf:params:oauth:client-assertion-type:jwt-bearer`.
+    pub fn client_assertion_type(mut self, urn: impl Into<String>) -> Self {
+        self.0.assertion.form_type = Some(urn.into());
+        self
+    }
+
+    /// Sends no `client_id` beside a client's JWT, for a server that finds the client from the JWT
+    /// alone. The id still names the client's record in a [store](crate::store).
+    pub fn omit_client_id(mut self) -> Self {
+        self.0.assertion.omits_client_id = true;
         self
     }
 
@@ -105,7 +119,7 @@ impl OAuthClientBuilder {
 
     /// Sets where the client secret goes. The default is [`AuthMethod::Basic`].
     pub fn auth_method(mut self, method: AuthMethod) -> Self {
-        self.0.auth_method = method;
+        self.0.auth_method = Some(method);
         self
     }
 
@@ -163,6 +177,13 @@ impl OAuthClientBuilder {
     #[cfg(feature = "dpop")]
     pub fn dpop(mut self, key: crate::SigningKey) -> Self {
         self.0.dpop_key = Some(key);
+        self
+    }
+
+    /// Uses the `id_token` of each reply as the bearer token, in place of its `access_token`, as
+    /// Kubernetes and Cloud Run want. It ends at its own `exp`, and is not validated.
+    pub fn use_id_token(mut self) -> Self {
+        self.0.uses_id_token = true;
         self
     }
 
@@ -238,7 +259,7 @@ impl fmt::Debug for OAuthClientBuilder {
     // The URL and the id stay out: nothing has checked yet that they are not a misplaced secret.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("OAuthClientBuilder")
-            .field("auth_method", &self.0.auth_method)
+            .field("auth_method", &self.0.auth_method.unwrap_or_default())
             .field("scopes", &self.0.scopes)
             .finish_non_exhaustive()
     }

@@ -7,11 +7,12 @@ use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
 use tokio::sync::OnceCell;
 
 use super::{
-    auth::{AuthMethod, Identity, Proof},
+    auth::{AssertionSettings, AuthMethod, Identity, Proof},
     discovery::Discovery,
     draft::Encoding,
     endpoint::{Endpoint, Endpoints, UrlRules},
     grant::{Grant, Named, Needs, REQUESTED_TYPE},
+    reply::Wanted,
     scope,
     secret::configured,
     transport::Transport,
@@ -47,9 +48,9 @@ pub(super) struct Options {
     url: String,
     pub(super) revocation_url: Option<String>,
     pub(super) identity: Option<Identity>,
-    pub(super) assertion_audience: Option<String>,
-    pub(super) assertion_type: Option<String>,
-    pub(super) auth_method: AuthMethod,
+    pub(super) assertion: AssertionSettings,
+    pub(super) uses_id_token: bool,
+    pub(super) auth_method: Option<AuthMethod>,
     pub(super) revocation_auth_method: Option<AuthMethod>,
     pub(super) refresh_token: Option<SecretString>,
     pub(super) sign_in_name: Option<String>,
@@ -74,8 +75,8 @@ pub(super) struct Config {
     /// Shared with copies of the settings, so that none of them repeats a discovery.
     pub(super) server: Arc<Server>,
     pub(super) identity: Option<Identity>,
-    pub(super) assertion_audience: Option<String>,
-    pub(super) assertion_type: Option<String>,
+    pub(super) assertion: AssertionSettings,
+    pub(super) uses_id_token: bool,
     pub(super) auth_method: AuthMethod,
     pub(super) revocation_auth_method: AuthMethod,
     #[cfg(feature = "dpop")]
@@ -114,9 +115,9 @@ impl Options {
             url,
             revocation_url: None,
             identity: None,
-            assertion_audience: None,
-            assertion_type: None,
-            auth_method: AuthMethod::default(),
+            assertion: AssertionSettings::default(),
+            uses_id_token: false,
+            auth_method: None,
             revocation_auth_method: None,
             refresh_token: None,
             sign_in_name: None,
@@ -141,8 +142,13 @@ impl Options {
             has_tls: cfg!(feature = "rustls-no-provider") || self.transport.is_some(),
         };
         let (first_url, server) = self.check_urls(rules)?;
-        let revocation_auth_method = self.revocation_auth_method.unwrap_or(self.auth_method);
-        let methods = [self.auth_method, revocation_auth_method];
+        self.warn_of_unused_settings();
+        if let Some(form_type) = &mut self.assertion.form_type {
+            *form_type = configured("`client_assertion_type`", form_type)?.to_owned();
+        }
+        let auth_method = self.auth_method.unwrap_or_default();
+        let revocation_auth_method = self.revocation_auth_method.unwrap_or(auth_method);
+        let methods = [auth_method, revocation_auth_method];
         let identity =
             self.identity.take().map(|identity| identity.checked(methods)).transpose()?;
         if matches!(identity, Some(Identity { proof: Proof::Certificate, .. }))
@@ -161,9 +167,9 @@ impl Options {
             sign_in: self.sign_in.check(rules)?,
             server: Arc::new(server),
             identity,
-            assertion_audience: self.assertion_audience,
-            assertion_type: self.assertion_type,
-            auth_method: self.auth_method,
+            assertion: self.assertion,
+            uses_id_token: self.uses_id_token,
+            auth_method,
             revocation_auth_method,
             scope: self.scopes.join(" "),
             params: self.params,
@@ -192,6 +198,38 @@ impl Options {
             }
         };
         Ok((config, entitlement))
+    }
+
+    /// These are no errors, since programs that set them have always been accepted.
+    fn warn_of_unused_settings(&self) {
+        let proof = self.identity.as_ref().map(|identity| &identity.proof);
+        let has_secret = matches!(proof, Some(Proof::Secret(_)));
+        let signs = proof.is_some_and(Proof::is_private_key);
+        let has_assertion = signs || matches!(proof, Some(Proof::Assertion(_)));
+        let can_revoke = self.revocation_url.is_some() || matches!(self.start, Start::Issuer);
+        let (assertion, sets_revocation_method) =
+            (&self.assertion, self.revocation_auth_method.is_some());
+
+        let (secret, key) = ("a client secret", "`private_key_jwt`");
+        let any_assertion = "`assertion_file`, `assertion_with` or `private_key_jwt`";
+        let settings = [
+            ("auth_method", self.auth_method.is_some() && !has_secret, secret),
+            ("revocation_auth_method", sets_revocation_method && !has_secret, secret),
+            ("revocation_auth_method", sets_revocation_method && !can_revoke, "a `revocation_url`"),
+            ("assertion_audience", assertion.audience.is_some() && !signs, key),
+            ("assertion_type", assertion.header_type.is_some() && !signs, key),
+            (
+                "client_assertion_type",
+                assertion.form_type.is_some() && !has_assertion,
+                any_assertion,
+            ),
+            ("omit_client_id", assertion.omits_client_id && !has_assertion, any_assertion),
+        ];
+        for (setting, is_unused, needs) in settings {
+            if is_unused {
+                tracing::warn!("the setting `{setting}` has no effect without {needs}");
+            }
+        }
     }
 
     fn check_urls(&self, rules: UrlRules) -> Result<(Endpoint, Server), Error> {
@@ -298,6 +336,7 @@ impl Options {
         let mut settings = vec![[start, "", &url]];
         settings.extend(identity.map(|identity| ["client_id", "", &identity.id]));
         settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
+        settings.extend(self.uses_id_token.then_some(["use_id_token", "", ""]));
         for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
             settings.extend(pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]));
         }
@@ -311,6 +350,14 @@ impl Config {
         return self.prover.is_some();
         #[cfg(not(feature = "dpop"))]
         false
+    }
+
+    pub(super) fn wanted_token(&self) -> Wanted {
+        if self.uses_id_token {
+            Wanted::IdToken
+        } else {
+            Wanted::AccessToken { sent_proof: self.has_dpop() }
+        }
     }
 
     pub(super) fn asks_for_refresh_token(&self) -> bool {
@@ -336,7 +383,7 @@ impl Config {
             && matches!(self.identity.as_ref().ok_or_else(Error::no_client_id)?.proof, Proof::None)
         {
             return Err(Error::config(
-                "`public_client` needs `signed_in_as`, a `refresh_token` to start from, or a `grant` that takes no secret",
+                "`public_client` needs a `refresh_token` to start from, `signed_in_as`, or a `grant` that takes no secret",
             ));
         }
         match self.params.iter().find(|(name, _)| fields.contains(&&**name)) {

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use secrecy::ExposeSecret;
 
 use super::{
-    auth::{Assertion, AuthMethod},
+    auth::AuthMethod,
     config::{Config, Server},
     draft::Draft,
     endpoint::{Endpoint, Endpoints},
@@ -36,13 +36,14 @@ impl Config {
     ) -> Result<Token, Error> {
         let endpoint = &self.endpoints().await?.token;
         let draft_at = |now| self.draft_token_request(endpoint, basis, scope, now);
-        let read = |reply: &Reply, draft: &Draft| match reply.token(&draft.mask, self.has_dpop()) {
-            Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
-            Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
-                Err(error.with_hint(DPOP_HINT))
-            }
-            Err(error) => Err(error),
-        };
+        let read =
+            |reply: &Reply, draft: &Draft| match reply.token(&draft.mask, self.wanted_token()) {
+                Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
+                Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
+                    Err(error.with_hint(DPOP_HINT))
+                }
+                Err(error) => Err(error),
+            };
         again_if_stale(|| self.post(endpoint, draft_at, read)).await
     }
 
@@ -121,11 +122,7 @@ impl Config {
         endpoint: &Endpoint,
     ) -> Result<(), Error> {
         let Some(identity) = &self.identity else { return Ok(()) };
-        let assertion = Assertion {
-            audience: self.assertion_audience.as_deref().unwrap_or(&endpoint.audience),
-            kind: self.assertion_type.as_deref(),
-        };
-        identity.add_to(draft, method, &assertion).await
+        identity.add_to(draft, method, &self.assertion, endpoint).await
     }
 
     /// Posts a request, with a proof if the client has a DPoP key, and reads the reply. `draft_at`

@@ -92,3 +92,24 @@ async fn it_survives_a_wrong_secret_a_redis_restart_and_a_process_restart() {
     assert_eq!(error.kind(), ErrorKind::SignInRequired);
     assert_eq!(process.run(Current, 1).await, "SignInRequired");
 }
+
+#[tokio::test]
+#[ignore = "needs the servers of tests/interop/run"]
+async fn each_refresh_gives_an_id_token_that_ends_at_its_own_exp() {
+    use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+    let issuer = setting("OIDC_ROTATING");
+    let oauth = || OAuthClient::discover(&issuer).use_id_token();
+    let signed_in = oauth().credentials(APP, APP_SECRET).refresh_token(sign_in(&issuer).await);
+    let tokens = TokenManager::new(signed_in.build().unwrap());
+    for _ in 0..3 {
+        let token = tokens.token().await.unwrap();
+        let claims = URL_SAFE_NO_PAD.decode(token.secret().split('.').nth(1).unwrap()).unwrap();
+        let claims: Value = serde_json::from_slice(&claims).unwrap();
+        assert_eq!([&claims["iss"], &claims["sub"], &claims["aud"]], [&issuer, "alice", APP]);
+        // The server's access tokens live an hour, and its ID tokens a day.
+        assert!(token.lifetime().unwrap().as_secs().abs_diff(86_400) < 5);
+        tokens.invalidate();
+    }
+    let machine = TokenManager::new(oauth().credentials(ID, SECRET).build().unwrap());
+    assert!(machine.token().await.unwrap_err().to_string().contains("no `id_token`"));
+}

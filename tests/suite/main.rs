@@ -76,3 +76,4 @@ mod stack_simulation;
 #[cfg(feature = "rustls-no-provider")]
 mod tls;
 mod waiting;
+mod workloads;

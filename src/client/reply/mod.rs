@@ -11,7 +11,7 @@ use http::{HeaderMap, StatusCode};
 use secrecy::zeroize::Zeroizing;
 
 use self::content::Content;
-pub(super) use self::{content::Fields, time::jwt_expiry};
+pub(super) use self::{content::Fields, time::jwt_expiry, token::Wanted};
 use crate::{
     error::{Error, ErrorKind},
     mask::Mask,
@@ -30,8 +30,8 @@ pub(super) struct Reply {
 
 impl Reply {
     /// Reads the answer to a token request.
-    pub(super) fn token(&self, mask: &Mask, sent_proof: bool) -> Result<Token, Error> {
-        token::read(self.document(mask)?, self.server_time(), sent_proof)
+    pub(super) fn token(&self, mask: &Mask, wanted: Wanted) -> Result<Token, Error> {
+        token::read(self.document(mask)?, self.server_time(), wanted)
             .map_err(|error| self.blame(error))
     }
 

@@ -13,21 +13,56 @@ const TYPES_THAT_NEED_A_PROOF: [&str; 3] = ["DPoP", "mac", "PoP"];
 pub(super) const ENVELOPE_HINT: &str = "if the token has another name or is in an envelope, see the \
     recipe \"A token in an envelope\" in the manual (docs/recipes.md), which uses a `transport`";
 
+/// Which token of a reply is to be sent to APIs.
+#[derive(Clone, Copy)]
+pub(in crate::client) enum Wanted {
+    AccessToken { sent_proof: bool },
+    IdToken,
+}
+
 /// The server has rotated the refresh token even if the rest is of no use, so an error has it too.
-pub(super) fn read(mut fields: Fields, now: SystemTime, sent_proof: bool) -> Result<Token, Error> {
+pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Result<Token, Error> {
     let refresh_token = match fields.remove("refresh_token") {
         Some(Value::String(token)) if !token.trim().is_empty() => Some(token),
         _ => None,
     };
-    match (access_token(fields, now, sent_proof), refresh_token) {
-        (Ok(token), refresh_token) => {
-            Ok(token.with_refresh_token(refresh_token.unwrap_or_default()))
-        }
-        (Err(error), refresh_token) => Err(error.with_refresh_token(refresh_token.map(Into::into))),
+    let token = match wanted {
+        Wanted::AccessToken { sent_proof } => access_token(&mut fields, now, sent_proof),
+        Wanted::IdToken => id_token(&mut fields, now),
+    };
+    let mut token = match token {
+        Ok(token) => token.with_refresh_token(refresh_token.unwrap_or_default()),
+        Err(error) => return Err(error.with_refresh_token(refresh_token.map(Into::into))),
+    };
+    if let Some(scope) = fields.get("scope").and_then(scope) {
+        token = token.with_scope(scope);
     }
+    Ok(token.with_extras(fields))
 }
 
-fn access_token(mut fields: Fields, now: SystemTime, sent_proof: bool) -> Result<Token, Error> {
+/// The reply's `expires_in` and `token_type` are about its access token, so they are not read.
+fn id_token(fields: &mut Fields, now: SystemTime) -> Result<Token, Error> {
+    fields.remove("access_token");
+    fields.remove("token_type");
+    let token = match fields.remove("id_token") {
+        Some(Value::String(secret)) if !secret.trim().is_empty() => Token::new(secret)?,
+        _ => {
+            let error = invalid("the body has no `id_token`, which `use_id_token` needs");
+            return Err(
+                error.with_hint("the scopes may lack `openid`, or this grant may give none")
+            );
+        }
+    };
+    if time::jwt_expiry(token.secret()).is_some_and(|end| end <= now) {
+        return Err(invalid("the `id_token` has expired already"));
+    }
+    Ok(match time::jwt_lifetime(token.secret(), now) {
+        Some(lifetime) => token.with_lifetime(lifetime),
+        None => token,
+    })
+}
+
+fn access_token(fields: &mut Fields, now: SystemTime, sent_proof: bool) -> Result<Token, Error> {
     let mut token = match fields.remove("access_token") {
         Some(Value::String(secret)) => Token::new(secret)?,
         None | Some(Value::Null) => {
@@ -48,15 +83,12 @@ fn access_token(mut fields: Fields, now: SystemTime, sent_proof: bool) -> Result
         let error = invalid(format!("the token type {kind} needs a proof with each request"));
         return Err(error.with_hint("have the server issue bearer tokens to this client"));
     }
-    if let Some(lifetime) = time::lifetime(&fields, now) {
+    if let Some(lifetime) = time::lifetime(fields, now) {
         token = token.with_lifetime(lifetime);
     } else if let Some(lifetime) = time::jwt_lifetime(token.secret(), now) {
         token = token.with_lifetime_hint(lifetime);
     }
-    if let Some(scope) = fields.get("scope").and_then(scope) {
-        token = token.with_scope(scope);
-    }
-    Ok(token.with_extras(fields))
+    Ok(token)
 }
 
 fn scope(value: &Value) -> Option<String> {
