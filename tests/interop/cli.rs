@@ -54,7 +54,7 @@ impl Tool {
         let form = form_urlencoded::Serializer::new(String::new())
             .extend_pairs([("answer", answer), ("user", user), shown])
             .finish();
-        let person = post(format!("{}/person", self.issuer), Full::from(form));
+        let person = post(format!("{}/person", self.issuer), Full::new(bytes::Bytes::from(form)));
         let response = http_client().request(person).await.unwrap();
         assert_eq!(response.status(), if by_device { 200 } else { 303 }, "{line}");
         if let Some(location) = response.headers().get("location") {
