@@ -14,7 +14,7 @@
 use serde_json::Value;
 
 use crate::{
-    Error, ErrorKind, OAuthClient, OAuthClientBuilder, SigningKey, grant::JwtBearer, text,
+    Error, ErrorKind, OAuthClient, OAuthClientBuilder, SigningKey, common::text, grant::JwtBearer,
 };
 
 /// Google wants this as the JWT's audience, whatever the file's `token_uri` is.

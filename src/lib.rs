@@ -61,8 +61,8 @@
 #![warn(missing_docs)]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 
-mod challenge;
 mod client;
+mod common;
 #[cfg(feature = "dpop")]
 mod dpop;
 mod error;
@@ -72,22 +72,12 @@ pub mod google;
 mod jose;
 pub mod knowde;
 mod manager;
-mod mask;
 mod middleware;
-mod origin;
-mod policy;
 #[cfg(feature = "pool")]
 mod pool;
-mod refresh_token;
 pub mod replay;
 mod source;
 pub mod store;
-mod stripes;
-mod sync;
-mod text;
-mod time;
-#[cfg(feature = "rustls-no-provider")]
-mod tls;
 mod token;
 
 #[cfg(feature = "sign-in")]
@@ -104,13 +94,13 @@ pub use self::middleware::reqwest_redirect_policy;
 pub use self::pool::{PoolStats, TokenPool, TokenPoolBuilder};
 pub use self::{
     client::{AuthMethod, OAuthClient, OAuthClientBuilder, grant},
+    common::time::Clock,
     error::{Error, ErrorKind},
     manager::{Stats, TokenManager, TokenManagerBuilder},
     middleware::{OAuthLayer, OAuthService, ResponseFuture, is_refusal},
     replay::ReplayBody,
     source::TokenSource,
     store::TokenStore,
-    time::Clock,
     token::{Token, TokenKind},
 };
 

@@ -3,8 +3,8 @@ use std::{fmt, panic::AssertUnwindSafe, time::Duration};
 use futures_util::{FutureExt, future::BoxFuture};
 
 use crate::{
+    common::text,
     error::{Error, ErrorKind},
-    text,
     token::{Token, TokenKind},
 };
 

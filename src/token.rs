@@ -8,8 +8,8 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 
 use crate::{
+    common::time::Moment,
     error::{Error, ErrorKind},
-    time::Moment,
 };
 
 /// Longer lifetimes are cut to this, which keeps all arithmetic on times in range.

@@ -18,9 +18,9 @@ use super::{
     transport::Transport,
 };
 use crate::{
+    common::text,
     error::{Error, ErrorKind},
     source::StoreKey,
-    text,
     token::Token,
 };
 

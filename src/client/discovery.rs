@@ -7,8 +7,8 @@ use super::{
     reply::Fields,
 };
 use crate::{
+    common::mask::Mask,
     error::{Error, ErrorKind},
-    mask::Mask,
 };
 
 pub(super) struct Discovery {

@@ -9,7 +9,7 @@ use secrecy::zeroize::Zeroizing;
 use serde_json::{Map, Value};
 
 use super::{endpoint::Endpoint, transport::SendOnce};
-use crate::mask::Mask;
+use crate::common::mask::Mask;
 
 #[derive(Clone, Copy)]
 pub(super) enum Encoding {

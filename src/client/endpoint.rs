@@ -3,8 +3,8 @@ use std::fmt;
 use http::Uri;
 
 use crate::{
+    common::origin::{Origin, parse_url},
     error::Error,
-    origin::{Origin, parse_url},
 };
 
 /// A URL of the authorization server that has passed the checks.

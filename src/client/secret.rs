@@ -12,8 +12,8 @@ use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
 use tower::BoxError;
 
 use crate::{
+    common::text,
     error::{Error, ErrorKind},
-    text,
 };
 
 /// Far above any real secret or token. A gateway's callers choose theirs, and must not fill its memory.

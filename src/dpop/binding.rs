@@ -8,7 +8,7 @@ use super::{
     prover::{NONCE, News, Proof, Prover, Target},
     servers::{Lessons, Role},
 };
-use crate::{error::Error, origin::Origin};
+use crate::{common::origin::Origin, error::Error};
 
 /// What ties a token to the client's DPoP key. From [`Token::dpop`](crate::Token::dpop).
 ///

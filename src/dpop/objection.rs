@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, StatusCode};
 
-use crate::challenge::{challenge_errors, is_unauthenticated};
+use crate::common::challenge::{challenge_errors, is_unauthenticated};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Objection {

@@ -9,10 +9,10 @@ use super::{
     servers::{ClockOffset, Lessons, Role, Servers},
 };
 use crate::{
+    common::{origin::Origin, time::server_time},
     error::Error,
-    jose::{self, SigningKey},
-    origin::Origin,
-    time::server_time,
+    jose,
+    jose::SigningKey,
 };
 
 pub(super) static NONCE: HeaderName = HeaderName::from_static("dpop-nonce");

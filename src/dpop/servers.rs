@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 
-use crate::origin::Origin;
+use crate::common::origin::Origin;
 
 const KEPT: usize = 64;
 

@@ -9,7 +9,7 @@ use rustls_pki_types::{
 };
 use secrecy::zeroize::Zeroizing;
 
-use crate::{error::Error, text};
+use crate::{common::text, error::Error};
 
 pub(super) enum KeyPair {
     Rsa(RsaKeyPair),

@@ -17,8 +17,8 @@ use super::{
     handle::TokenManager,
 };
 use crate::{
+    common::sync::lock,
     error::{Error, ErrorKind},
-    sync::lock,
     token::Token,
 };
 

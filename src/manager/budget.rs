@@ -10,7 +10,7 @@
 
 use std::time::Duration;
 
-use crate::{
+use crate::common::{
     policy::Rate,
     time::{Moment, nanos},
 };

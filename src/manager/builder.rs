@@ -10,11 +10,15 @@ use tower::BoxError;
 
 use super::{callback::Callback, handle::TokenManager, shared::Shared, slot::Slot};
 use crate::{
-    policy::{Policy, Rate, bounded},
-    refresh_token::RefreshToken,
-    source::{self, DynSource, StoreKey, TokenSource},
-    store::{self, DynStore, SharedRecord, TokenStore},
-    time::{Clock, Clocks},
+    common::{
+        policy::{Policy, Rate, bounded},
+        refresh_token::RefreshToken,
+        time::{Clock, Clocks},
+    },
+    source,
+    source::{DynSource, StoreKey, TokenSource},
+    store,
+    store::{DynStore, SharedRecord, TokenStore},
 };
 
 /// Settings for a [`TokenManager`]. Made by [`TokenManager::builder`].

@@ -6,7 +6,10 @@ use futures_util::{FutureExt, future::BoxFuture};
 use secrecy::{ExposeSecret, SecretString};
 use tower::BoxError;
 
-use crate::{error::describe_chain, mask::Mask, time::running_timeout};
+use crate::{
+    common::{mask::Mask, time::running_timeout},
+    error::describe_chain,
+};
 
 type Function = dyn Fn(String) -> BoxFuture<'static, Result<(), BoxError>> + Send + Sync;
 

@@ -8,7 +8,7 @@ use super::{
     flight::Flight,
     slot::{Generation, PreparedToken},
 };
-use crate::{error::Error, time::Moment};
+use crate::{common::time::Moment, error::Error};
 
 /// What sets a caller apart from a new request, which has the default.
 #[derive(Clone, Copy, Default)]

@@ -11,9 +11,9 @@ use super::{
     shared::Shared,
 };
 use crate::{
+    common::time::{jitter, running_timeout},
     error::{Error, ErrorKind},
     source::DynSource,
-    time::{jitter, running_timeout},
     token::{Issued, Token},
 };
 

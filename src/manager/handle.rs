@@ -7,7 +7,7 @@ use super::{
     stats::Stats,
     worker,
 };
-use crate::{error::Error, source::TokenSource, time::portable_timeout, token::Token};
+use crate::{common::time::portable_timeout, error::Error, source::TokenSource, token::Token};
 
 /// Holds one token and keeps it fresh, with one fetch at a time however many callers there are.
 ///

@@ -12,7 +12,7 @@ use super::{
     slot::{Generation, PreparedToken, TokenGuard},
     worker,
 };
-use crate::{error::Error, policy::time_to_keep_permit};
+use crate::{common::policy::time_to_keep_permit, error::Error};
 
 /// The token that a request was refused with is being replaced, or has been.
 pub(crate) struct Replacement {

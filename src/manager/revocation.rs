@@ -5,9 +5,9 @@ use tokio::time::Instant;
 
 use super::shared::Shared;
 use crate::{
+    common::time::running_timeout,
     error::{Error, ErrorKind},
     source::DynSource,
-    time::running_timeout,
     token::{Token, TokenKind},
 };
 

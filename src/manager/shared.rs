@@ -11,13 +11,15 @@ use super::{
     state::State,
 };
 use crate::{
+    common::{
+        policy::Policy,
+        refresh_token::RefreshToken,
+        sync::lock,
+        time::{Clocks, Moment, running_timeout},
+    },
     error::Error,
-    policy::Policy,
-    refresh_token::RefreshToken,
     source::DynSource,
     store::SharedRecord,
-    sync::lock,
-    time::{Clocks, Moment, running_timeout},
 };
 
 pub(super) struct Shared {

@@ -2,9 +2,9 @@
 
 use super::{flight::Flight, handle::TokenManager, shared::Shared, worker};
 use crate::{
+    common::time::Moment,
     error::{Error, ErrorKind},
     store::Lease,
-    time::Moment,
     token::{Issued, LONGEST_LIFETIME, Token},
 };
 

@@ -14,8 +14,10 @@ use http::HeaderValue;
 use secrecy::zeroize::Zeroizing;
 
 use crate::{
-    stripes,
-    time::{Clocks, Moment},
+    common::{
+        stripes,
+        time::{Clocks, Moment},
+    },
     token::Token,
 };
 

@@ -17,11 +17,13 @@ use super::{
     task::Task,
 };
 use crate::{
+    common::{
+        policy::{Policy, Rate, Schedule},
+        refresh_token::RefreshToken,
+        stripes,
+        time::Moment,
+    },
     error::{Error, ErrorKind},
-    policy::{Policy, Rate, Schedule},
-    refresh_token::RefreshToken,
-    stripes,
-    time::Moment,
     token::{Issued, Token},
 };
 

@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::sync::lock;
+use crate::common::sync::lock;
 
 pub(super) struct Task {
     runtime: Handle,

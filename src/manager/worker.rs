@@ -22,9 +22,9 @@ use super::{
     task::Task,
 };
 use crate::{
+    common::time::Moment,
     error::{Error, ErrorKind},
     store::Lease,
-    time::Moment,
     token::Token,
 };
 

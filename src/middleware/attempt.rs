@@ -12,11 +12,10 @@ use super::{
     settings::Settings,
 };
 use crate::{
+    common::{origin::Origin, stripes::LocalArc},
     error::Error,
     manager::{Generation, PreparedToken, TokenManager},
-    origin::Origin,
     replay::Replay,
-    stripes::LocalArc,
 };
 
 /// A call's latest attempt: which token it carries, and whom to tell what became of it.

@@ -19,7 +19,7 @@ use super::{
     settings::{Found, Settings, Tokens},
     slow_path::SlowPath,
 };
-use crate::{replay::Replay, stripes::StripedArc};
+use crate::{common::stripes::StripedArc, replay::Replay};
 
 pin_project! {
     /// The response future of [`OAuthService`](crate::OAuthService).

@@ -9,11 +9,10 @@ use super::{
 };
 use crate::{
     client::{OAuthClient, OAuthClientBuilder},
+    common::{origin::parse_url, stripes::StripedArc},
     error::Error,
     manager::TokenManager,
-    origin::parse_url,
     replay::{Auto, Checked, Cloned, NoRetry},
-    stripes::StripedArc,
 };
 
 /// Adds `Authorization: Bearer` to requests, and sends a request once more if its token is refused.

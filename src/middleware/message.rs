@@ -7,7 +7,7 @@ use http::{
 };
 use tower::BoxError;
 
-use crate::{error::Error, origin::Origin};
+use crate::{common::origin::Origin, error::Error};
 
 pub(super) static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
 

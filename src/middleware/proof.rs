@@ -4,9 +4,10 @@ use http::{HeaderMap, StatusCode};
 
 use super::{message::Outgoing, refusal::Verdict};
 use crate::{
-    dpop::{self, DpopBinding, Lessons, Objection},
+    common::origin::Origin,
+    dpop,
+    dpop::{DpopBinding, Lessons, Objection},
     error::Error,
-    origin::Origin,
     token::Token,
 };
 

@@ -1,6 +1,6 @@
 use http::{HeaderMap, HeaderValue, StatusCode, header::WWW_AUTHENTICATE};
 
-use crate::challenge::{challenge_errors, grpc_status, is_unauthenticated};
+use crate::common::challenge::{challenge_errors, grpc_status, is_unauthenticated};
 
 /// The default test of whether a response refuses the token: a 401, or `grpc-status: 16`.
 ///

@@ -13,7 +13,7 @@ use super::{
     message::{Incoming, Outgoing},
     settings::Settings,
 };
-use crate::{manager::TokenManager, replay::Auto, stripes::StripedArc};
+use crate::{common::stripes::StripedArc, manager::TokenManager, replay::Auto};
 
 /// A client with an [`OAuthLayer`](crate::OAuthLayer) on it.
 ///

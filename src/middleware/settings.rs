@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use http::{Extensions, HeaderMap, StatusCode};
 
 use super::{message::Outgoing, pooled::Tenant, refusal::is_refusal};
-use crate::{error::Error, manager::TokenManager, origin::Origin};
+use crate::{common::origin::Origin, error::Error, manager::TokenManager};
 
 type RefusalTest = dyn Fn(StatusCode, &HeaderMap) -> bool + Send + Sync;
 

@@ -25,10 +25,9 @@ use super::{
     settings::{Lookup, Settings},
 };
 use crate::{
+    common::{stripes::LocalArc, time::portable_sleep},
     error::{Error, ErrorKind},
     manager::{PreparedToken, TokenGuard, TokenManager},
-    stripes::LocalArc,
-    time::portable_sleep,
 };
 
 type Timer = BoxFuture<'static, ()>;

@@ -8,7 +8,7 @@ use super::{
     handle::TokenPool,
     tenants::{Factory, Limits, Tenants},
 };
-use crate::{manager::TokenManager, policy::bounded, source::DEFAULT_TIMEOUT};
+use crate::{common::policy::bounded, manager::TokenManager, source::DEFAULT_TIMEOUT};
 
 /// Settings for a [`TokenPool`]. Made by [`TokenPool::builder`].
 ///

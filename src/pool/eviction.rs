@@ -9,9 +9,9 @@ use super::{
     tenants::{Bookkeeping, Entry, Tenants},
 };
 use crate::{
+    common::time::nanos,
     error::{Error, ErrorKind},
     manager::{Activity, TokenManager},
-    time::nanos,
 };
 
 /// A sweep looks at every key, so it makes room for this part of the capacity at once.

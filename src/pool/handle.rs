@@ -16,10 +16,12 @@ use super::{
     tenants::{Build, Built, Entry, Outcome, Tenants},
 };
 use crate::{
+    common::{
+        sync::lock,
+        time::{nanos, running_timeout},
+    },
     error::{Error, ErrorKind},
     manager::TokenManager,
-    sync::lock,
-    time::{nanos, running_timeout},
 };
 
 /// A [`TokenManager`] for each tenant, user or audience, made when it is first needed.

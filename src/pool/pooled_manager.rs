@@ -10,9 +10,8 @@ use std::{
 };
 
 use crate::{
+    common::{stripes, stripes::FEW, sync::lock},
     manager::TokenManager,
-    stripes::{self, FEW},
-    sync::lock,
 };
 
 /// A request's hold on a manager. While there is one, the manager is not evicted.

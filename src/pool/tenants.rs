@@ -20,10 +20,12 @@ use super::{
     turns::{ServerQueues, Superseded},
 };
 use crate::{
+    common::{
+        sync::{Padded, lock},
+        time::running_timeout,
+    },
     error::{Error, ErrorKind},
     manager::{TokenManager, WeakManager},
-    sync::{Padded, lock},
-    time::running_timeout,
 };
 
 /// How long a failure of the factory is given to later callers.

@@ -14,10 +14,9 @@ use tokio::{
 };
 
 use crate::{
+    common::{origin::parse_url, sync::lock},
     error::{Error, ErrorKind},
     manager::{FetchQueue, Need, TokenManager, Turn},
-    origin::parse_url,
-    sync::lock,
 };
 
 const PAUSE_AFTER_RATE_LIMIT: Duration = Duration::from_millis(100);

@@ -10,7 +10,7 @@ use std::{
 };
 
 use super::tape::{Side, Tape};
-use crate::{sync::lock, time::portable_sleep};
+use crate::common::{sync::lock, time::portable_sleep};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
 const IDLE_CHECKS: u32 = 12;

@@ -16,7 +16,7 @@ use super::{
     overlap::Overlap,
     tape::{Next, Side, Tape},
 };
-use crate::sync::lock;
+use crate::common::sync::lock;
 
 /// The second attempt at a streamed body, held back until it is wanted.
 pub struct Recording<B>(Reader<B>);

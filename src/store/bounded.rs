@@ -12,9 +12,9 @@ use super::{
     record::{Record, Unreadable},
 };
 use crate::{
+    common::time::{Clocks, running_timeout},
     error::{Error, ErrorKind},
     source::StoreKey,
-    time::{Clocks, running_timeout},
 };
 
 /// The lease that a task last got, if any. It belongs to the task, so that it ends with it.

@@ -6,7 +6,7 @@
 use hmac_sha256::HMAC;
 
 use super::record::Record;
-use crate::{source::StoreKey, text};
+use crate::{common::text, source::StoreKey};
 
 /// The check of the credential that one fetch or revocation is made with. A source may have none.
 #[derive(Clone)]

@@ -9,8 +9,7 @@ use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
 use serde_json::{Map, Value, value::RawValue};
 
 use crate::{
-    text,
-    time::Moment,
+    common::{text, time::Moment},
     token::{Issued, LONGEST_LIFETIME, Token},
 };
 

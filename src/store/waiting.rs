@@ -9,8 +9,8 @@ use super::{
     record::{CLOCK_SKEW, Claim, Record, whole_millis},
 };
 use crate::{
+    common::time::{Clocks, jitter},
     error::{Error, ErrorKind},
-    time::{Clocks, jitter},
 };
 
 const FIRST_POLL: Duration = Duration::from_millis(10);

@@ -8,7 +8,7 @@ use secrecy::zeroize::Zeroizing;
 use serde_json::{Map, Value, value::RawValue};
 
 use super::invalid;
-use crate::{error::Error, text};
+use crate::{common::text, error::Error};
 
 pub(in crate::client) type Fields = Map<String, Value>;
 

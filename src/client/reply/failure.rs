@@ -9,8 +9,8 @@ use super::{
     time,
 };
 use crate::{
+    common::mask::Mask,
     error::{Error, ErrorKind},
-    mask::Mask,
 };
 
 /// The codes that decide what happens next. They are never masked, whatever the secret is.

@@ -13,9 +13,8 @@ use secrecy::zeroize::Zeroizing;
 use self::content::Content;
 pub(super) use self::{content::Fields, time::jwt_expiry, token::Wanted};
 use crate::{
+    common::{mask::Mask, time::server_time},
     error::{Error, ErrorKind},
-    mask::Mask,
-    time::server_time,
     token::Token,
 };
 

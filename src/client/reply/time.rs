@@ -7,7 +7,7 @@ use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 use serde_json::Value;
 
 use super::content::Fields;
-use crate::{time::parse_date, token::LONGEST_LIFETIME};
+use crate::{common::time::parse_date, token::LONGEST_LIFETIME};
 
 /// No span is as long as 31 years, and no date of ours is before 2001.
 const EARLIEST_EPOCH_SECONDS: f64 = 1e9;

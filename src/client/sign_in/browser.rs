@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     client::{OAuthClient, config::Config},
+    common::mask::Mask,
     error::{Error, ErrorKind},
-    mask::Mask,
     token::Token,
 };
 

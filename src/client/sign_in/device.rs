@@ -15,8 +15,8 @@ use crate::{
         OAuthClient, config::Config, draft::Draft, endpoint::Endpoint, reply::Fields,
         transport::again_if_stale,
     },
+    common::origin::parse_url,
     error::{Error, ErrorKind},
-    origin::parse_url,
     token::Token,
 };
 

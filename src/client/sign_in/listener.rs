@@ -23,7 +23,10 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{error::Error, origin::parse_url, text};
+use crate::{
+    common::{origin::parse_url, text},
+    error::Error,
+};
 
 const DEFAULT_REDIRECT_URI: &str = "http://127.0.0.1/callback";
 /// A port that is free for one address family may be in use for the other.

@@ -18,8 +18,8 @@ pub(super) use self::settings::{Discovered, SignInOptions, SignInSettings};
 pub use self::{browser::BrowserSignIn, device::DeviceSignIn};
 use super::config::Config;
 use crate::{
+    common::time::running_timeout,
     error::{Error, ErrorKind},
-    time::running_timeout,
 };
 
 /// Generous, since giving up on the reply that has the token makes the person start again.

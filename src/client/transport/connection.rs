@@ -15,7 +15,7 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use tower::{BoxError, ServiceExt};
 
 use super::{HttpRequest, SendOnce, StaleConnection, collect, idle};
-use crate::{client::reply::Reply, origin::Origin};
+use crate::{client::reply::Reply, common::origin::Origin};
 
 pub(super) trait Stream: rt::Read + rt::Write + Send + Unpin {}
 

@@ -6,7 +6,7 @@ use hyper_util::client::legacy::connect::{HttpConnector, proxy::Tunnel};
 use tower::{BoxError, ServiceExt};
 
 use super::{connection::Stream, proxy::Proxy};
-use crate::{error::describe_chain, tls};
+use crate::{common::tls, error::describe_chain};
 
 pub(super) async fn connect(
     mut tcp: HttpConnector,

@@ -10,7 +10,7 @@ use std::{
 use tokio::runtime::{self, Handle};
 
 use super::connection::Connection;
-use crate::{origin::Origin, sync::lock};
+use crate::common::{origin::Origin, sync::lock};
 
 /// Long enough for a burst of new users, and shorter than servers keep an idle connection.
 const KEPT_FOR: Duration = Duration::from_secs(2);

@@ -23,8 +23,8 @@ use tower::{BoxError, Service, ServiceExt};
 
 use super::reply::Reply;
 use crate::{
+    common::mask::Mask,
     error::{Error, ErrorKind, describe_chain},
-    mask::Mask,
 };
 
 const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));

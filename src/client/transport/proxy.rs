@@ -11,7 +11,7 @@ use hyper_util::client::proxy::matcher::Matcher;
 use percent_encoding::percent_decode_str;
 use secrecy::zeroize::Zeroizing;
 
-use crate::{
+use crate::common::{
     origin::{Origin, parse_url},
     text,
 };

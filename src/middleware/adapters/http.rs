@@ -9,12 +9,12 @@ use http_body::Body;
 use tower::BoxError;
 
 use crate::{
+    common::origin::Origin,
     error::Error,
     middleware::{
         deliver::deliver_as_is,
         message::{GRPC_TIMEOUT, Incoming, NotableHeaders, Outgoing},
     },
-    origin::Origin,
     replay::{Auto, Checked, Cloned, ReplayBody},
 };
 

@@ -11,12 +11,12 @@ use reqwest::{Body, Request, Response, Url, redirect::Policy};
 use tower::BoxError;
 
 use crate::{
+    common::origin::Origin,
     error::Error,
     middleware::{
         deliver::deliver_as_is,
         message::{Incoming, NotableHeaders, Outgoing},
     },
-    origin::Origin,
     replay::Auto,
 };
 

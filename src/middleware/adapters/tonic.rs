@@ -12,7 +12,7 @@ use pin_project_lite::pin_project;
 use tonic::{Code, Status};
 
 use crate::{
-    challenge::grpc_status,
+    common::challenge::grpc_status,
     error::{Error, ErrorKind},
     middleware::{attempt::Attempt, deliver::Deliver, refusal::Verdict},
     replay::Auto,

@@ -12,7 +12,7 @@ use std::{
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
-use crate::sync::lock;
+use crate::common::sync::lock;
 
 const LEAST_GAP: Duration = Duration::from_secs(1);
 /// A large folder is swept so seldom that sweeping takes one part in this many of the time.

@@ -9,7 +9,10 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower::BoxError;
 
-use crate::{error::Error, text, tls};
+use crate::{
+    common::{text, tls},
+    error::Error,
+};
 
 pub(super) struct Endpoint {
     client: Client,

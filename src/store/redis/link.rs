@@ -21,7 +21,7 @@ use super::{
     connection::{Connection, Failure},
     endpoint::Endpoint,
 };
-use crate::{error::Error, sync::lock};
+use crate::{common::sync::lock, error::Error};
 
 /// How many silent connections one command may keep open.
 const MOST_AT_ONCE: usize = 3;

@@ -7,7 +7,7 @@ use std::{sync::Mutex, time::Duration};
 
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::sync::lock;
+use crate::common::sync::lock;
 
 const SHORTEST_LIMIT: Duration = Duration::from_millis(40);
 /// Also the limit of a new connection, so a Redis that hangs gets at most one a second.

@@ -4,6 +4,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::SharedRecord;
 use crate::{
+    common::sync::lock,
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
@@ -12,7 +13,6 @@ use crate::{
         unique_id::unique_id,
         waiting::{Reading, Waited},
     },
-    sync::lock,
     token::Token,
 };
 

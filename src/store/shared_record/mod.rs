@@ -41,7 +41,8 @@ use super::{
     waiting::LeaseWait,
 };
 use crate::{
-    policy::Policy, refresh_token::RefreshToken, source::StoreKey, sync::lock, time::Clocks,
+    common::{policy::Policy, refresh_token::RefreshToken, sync::lock, time::Clocks},
+    source::StoreKey,
 };
 
 /// One process's dealings with one record. Only one task at a time may use it.

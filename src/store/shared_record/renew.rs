@@ -4,6 +4,7 @@ use secrecy::ExposeSecret;
 
 use super::{SharedRecord, sign_in::Standing};
 use crate::{
+    common::{sync::lock, time::running_timeout},
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
@@ -11,8 +12,6 @@ use crate::{
         record::Record,
         waiting::{Reading, Waited},
     },
-    sync::lock,
-    time::running_timeout,
     token::Issued,
 };
 

@@ -6,13 +6,13 @@ use secrecy::ExposeSecret;
 
 use super::{SharedRecord, Unsaved, sign_in::Standing};
 use crate::{
+    common::sync::lock,
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
         credential::CredentialCheck,
         record::{Record, StoredToken},
     },
-    sync::lock,
     token::Issued,
 };
 

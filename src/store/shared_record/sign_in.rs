@@ -2,12 +2,12 @@
 
 use super::{Local, SharedRecord, Unsaved};
 use crate::{
+    common::sync::lock,
     error::Error,
     store::{
         bounded::Lease, credential::CredentialCheck, record::Record, unique_id::unique_id,
         waiting::Reading,
     },
-    sync::lock,
     token::Issued,
 };
 

@@ -3,9 +3,9 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
+    common::time::{Moment, jitter},
     error::Error,
     source::DEFAULT_TIMEOUT,
-    time::{Moment, jitter},
     token::LONGEST_LIFETIME,
 };
 

@@ -12,7 +12,7 @@ use rustls::{
 };
 use tower::BoxError;
 
-use crate::{sync::lock, text};
+use crate::common::{sync::lock, text};
 
 static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
 

@@ -5,8 +5,8 @@ use std::{borrow::Cow, fmt, net::IpAddr};
 use http::Uri;
 
 use crate::{
+    common::text,
     error::{Error, ErrorKind},
-    text,
 };
 
 /// Scheme, host and port. Equality ignores letter case and whether a default port is written.

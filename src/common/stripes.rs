@@ -13,7 +13,7 @@ use std::{
     thread::available_parallelism,
 };
 
-use crate::sync::{Padded, lock};
+use crate::common::sync::{Padded, lock};
 
 /// The number of stripes for a manager in a pool, where there may be very many managers.
 pub(crate) const FEW: usize = 4;

@@ -8,8 +8,8 @@ use std::sync::Mutex;
 use secrecy::{ExposeSecret, SecretString};
 
 use crate::{
+    common::sync::lock,
     error::{Error, ErrorKind},
-    sync::lock,
 };
 
 pub(crate) struct RefreshToken {
