@@ -251,7 +251,7 @@ impl OAuthClientBuilder {
     ///
     /// If a setting is missing, empty or malformed, or a URL is `http://` to anything but loopback.
     pub fn build(self) -> Result<OAuthClient, Error> {
-        self.0.check().map(|(config, entitlement)| OAuthClient::new(config, entitlement))
+        self.0.check().map(|(config, grant_or_sign_in)| OAuthClient::new(config, grant_or_sign_in))
     }
 }
 

@@ -94,7 +94,7 @@ pub(super) struct Config {
 }
 
 /// What a client gets its first token with.
-pub(super) enum Entitlement {
+pub(super) enum GrantOrSignIn {
     Grant(Grant),
     /// A person's sign-in. Its record is found by its name, or else by its first refresh token.
     SignIn {
@@ -136,7 +136,7 @@ impl Options {
         }
     }
 
-    pub(super) fn check(mut self) -> Result<(Config, Entitlement), Error> {
+    pub(super) fn check(mut self) -> Result<(Config, GrantOrSignIn), Error> {
         let rules = UrlRules {
             allow_cleartext: self.allow_cleartext,
             has_tls: cfg!(feature = "rustls-no-provider") || self.transport.is_some(),
@@ -177,9 +177,9 @@ impl Options {
             transport: self.transport.unwrap_or_else(Transport::built_in),
             reply_limit: self.reply_limit,
         };
-        let entitlement = if self.refresh_token.is_none() && self.sign_in_name.is_none() {
+        let grant_or_sign_in = if self.refresh_token.is_none() && self.sign_in_name.is_none() {
             let grant = self.grant.unwrap_or_else(|| Named::client_credentials().into());
-            Entitlement::Grant(config.checked(grant)?)
+            GrantOrSignIn::Grant(config.checked(grant)?)
         } else if self.grant.is_some() {
             return Err(Error::config(
                 "a client has a `grant` or a sign-in (`signed_in_as`, `refresh_token`), not both",
@@ -192,12 +192,12 @@ impl Options {
                 .refresh_token
                 .as_ref()
                 .map(|it| configured("refresh token", it.expose_secret()));
-            Entitlement::SignIn {
+            GrantOrSignIn::SignIn {
                 name: name.transpose()?.map(String::from),
                 first_token: token.transpose()?.map(SecretString::from),
             }
         };
-        Ok((config, entitlement))
+        Ok((config, grant_or_sign_in))
     }
 
     /// These are no errors, since programs that set them have always been accepted.
@@ -395,13 +395,13 @@ impl Config {
     }
 
     /// Stored records are found by this, so it must never change. `docs/stores.md` specifies it.
-    pub(super) fn store_key(&self, entitlement: &Entitlement) -> Option<StoreKey> {
-        let own = Zeroizing::new(match entitlement {
-            Entitlement::Grant(grant) => grant.0.key()?,
-            Entitlement::SignIn { name: Some(name), .. } => {
+    pub(super) fn store_key(&self, grant_or_sign_in: &GrantOrSignIn) -> Option<StoreKey> {
+        let own = Zeroizing::new(match grant_or_sign_in {
+            GrantOrSignIn::Grant(grant) => grant.0.key()?,
+            GrantOrSignIn::SignIn { name: Some(name), .. } => {
                 vec![["signed_in_as", "", name].map(String::from)]
             }
-            Entitlement::SignIn { first_token, .. } => {
+            GrantOrSignIn::SignIn { first_token, .. } => {
                 vec![["refresh_token", "", first_token.as_ref()?.expose_secret()].map(String::from)]
             }
         });

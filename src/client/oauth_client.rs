@@ -5,8 +5,8 @@ use secrecy::ExposeSecret;
 use super::{
     auth::Proof,
     builder::OAuthClientBuilder,
-    config::{Config, Entitlement, Start},
-    grant::{Form, Grant},
+    config::{Config, GrantOrSignIn, Start},
+    grant::{Grant, GrantForm},
     requests::Basis,
     scope,
 };
@@ -36,7 +36,7 @@ use crate::{
 #[derive(Clone)]
 pub struct OAuthClient {
     pub(super) config: Arc<Config>,
-    entitlement: Arc<Entitlement>,
+    grant_or_sign_in: Arc<GrantOrSignIn>,
 }
 
 impl OAuthClient {
@@ -81,17 +81,20 @@ impl OAuthClient {
     /// If a setting of the grant is empty, or does not go with the client's.
     pub fn with_grant(&self, grant: impl Into<Grant>) -> Result<Self, Error> {
         let grant = self.config.checked(grant.into())?;
-        Ok(Self { config: self.config.clone(), entitlement: Arc::new(Entitlement::Grant(grant)) })
+        Ok(Self {
+            config: self.config.clone(),
+            grant_or_sign_in: Arc::new(GrantOrSignIn::Grant(grant)),
+        })
     }
 
-    pub(super) fn new(config: Config, entitlement: Entitlement) -> Self {
-        Self { config: Arc::new(config), entitlement: Arc::new(entitlement) }
+    pub(super) fn new(config: Config, grant_or_sign_in: GrantOrSignIn) -> Self {
+        Self { config: Arc::new(config), grant_or_sign_in: Arc::new(grant_or_sign_in) }
     }
 
-    fn grant(&self) -> Option<&dyn Form> {
-        match &*self.entitlement {
-            Entitlement::Grant(Grant(grant)) => Some(&**grant),
-            Entitlement::SignIn { .. } => None,
+    fn grant(&self) -> Option<&dyn GrantForm> {
+        match &*self.grant_or_sign_in {
+            GrantOrSignIn::Grant(Grant(grant)) => Some(&**grant),
+            GrantOrSignIn::SignIn { .. } => None,
         }
     }
 
@@ -158,9 +161,11 @@ impl TokenSource for OAuthClient {
     }
 
     fn initial_refresh_token(&self) -> Option<&str> {
-        match &*self.entitlement {
-            Entitlement::SignIn { first_token, .. } => Some(first_token.as_ref()?.expose_secret()),
-            Entitlement::Grant(_) => None,
+        match &*self.grant_or_sign_in {
+            GrantOrSignIn::SignIn { first_token, .. } => {
+                Some(first_token.as_ref()?.expose_secret())
+            }
+            GrantOrSignIn::Grant(_) => None,
         }
     }
 
@@ -169,7 +174,7 @@ impl TokenSource for OAuthClient {
     }
 
     fn store_key(&self) -> Option<StoreKey> {
-        self.config.store_key(&self.entitlement)
+        self.config.store_key(&self.grant_or_sign_in)
     }
 
     async fn with_current_credential(&self) -> Result<Option<(Self, [u8; 32])>, Error> {
@@ -183,7 +188,7 @@ impl TokenSource for OAuthClient {
             }
             client_digest = digest;
         }
-        let grant_digest = self.grant().and_then(Form::key_digest).unwrap_or_default();
+        let grant_digest = self.grant().and_then(GrantForm::key_digest).unwrap_or_default();
         Ok(Some((current, digest([client_digest, grant_digest]))))
     }
 

@@ -28,7 +28,7 @@ impl Config {
         let mut may_resend_for_nonce = true;
         let mut may_resend_for_clock = true;
         loop {
-            let mut draft = draft_at(prover.lessons(role, origin).now()).await?;
+            let mut draft = draft_at(prover.nonce_and_clock(role, origin).now()).await?;
             let proof = prover.prove(&target, None)?;
             draft.headers.insert(&dpop::HEADER, proof.header);
 
@@ -38,14 +38,14 @@ impl Config {
                 Ok(_) => Objection::None,
                 Err(error) => objection_in(error, &draft),
             };
-            let news = prover.learn(role, origin, &proof.lessons, &reply.headers, objection);
+            let changes = prover.learn(role, origin, &proof.made_with, &reply.headers, objection);
 
-            let wants_nonce =
-                objection == Objection::Nonce || (objection == Objection::Proof && news.has_nonce);
+            let wants_nonce = objection == Objection::Nonce
+                || (objection == Objection::Proof && changes.has_nonce);
             if wants_nonce && mem::take(&mut may_resend_for_nonce) {
                 continue;
             }
-            let wants_clock = objection.may_be_about_proof() && news.has_clock;
+            let wants_clock = objection.may_be_about_proof() && changes.has_clock;
             if wants_clock && mem::take(&mut may_resend_for_clock) {
                 continue;
             }

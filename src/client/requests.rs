@@ -9,7 +9,7 @@ use super::{
     config::{Config, Server},
     draft::Draft,
     endpoint::{Endpoint, Endpoints},
-    grant::{Form, Request},
+    grant::{GrantForm, Request},
     reply::{Fields, Reply},
     transport::{HttpRequest, again_if_stale},
 };
@@ -23,9 +23,9 @@ const DPOP_HINT: &str = "if the server wants DPoP, turn on the tower-oauth featu
 /// What a token request offers for the token.
 #[derive(Clone, Copy)]
 pub(super) enum Basis<'a> {
-    Grant(&'a dyn Form),
+    Grant(&'a dyn GrantForm),
     /// With the grant that it came from, if the client has one.
-    RefreshToken(&'a str, Option<&'a dyn Form>),
+    RefreshToken(&'a str, Option<&'a dyn GrantForm>),
 }
 
 impl Config {

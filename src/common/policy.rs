@@ -85,7 +85,7 @@ impl Policy {
     }
 
     /// How long getting one token can take: a client with another grant may try both.
-    pub(crate) fn longest_exchange(&self, is_signed_in: bool) -> Duration {
+    pub(crate) fn longest_fetch(&self, is_signed_in: bool) -> Duration {
         self.fetch_timeout + if is_signed_in { self.rotation_timeout() } else { self.fetch_timeout }
     }
 

@@ -5,8 +5,8 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
 use super::{
     objection::Objection,
-    prover::{NONCE, News, Proof, Prover, Target},
-    servers::{Lessons, Role},
+    prover::{Changes, NONCE, Proof, Prover, Target},
+    servers::{NonceAndClock, Role},
 };
 use crate::{common::origin::Origin, error::Error};
 
@@ -40,14 +40,14 @@ impl DpopBinding {
         let objection = Objection::of(status, headers);
         // The proof may be older than the present correction of the clock, so its refusal must not
         // count against that correction.
-        let mut used = self.0.prover.lessons(Role::Resource, &origin);
+        let mut used = self.0.prover.nonce_and_clock(Role::Resource, &origin);
         if let Some(clock) = &mut used.clock {
             clock.is_confirmed = true;
         }
         let certain =
             if objection == Objection::Proof { Objection::Unexplained } else { objection };
-        let news = self.learn(&origin, &used, headers, certain);
-        objection.may_be_about_proof() && (news.has_clock || headers.contains_key(&NONCE))
+        let changes = self.learn(&origin, &used, headers, certain);
+        objection.may_be_about_proof() && (changes.has_clock || headers.contains_key(&NONCE))
     }
 
     /// The key's thumbprint (RFC 7638), which the server knows as `jkt`.
@@ -74,10 +74,10 @@ impl DpopBinding {
     pub(crate) fn learn(
         &self,
         origin: &Origin<'_>,
-        used: &Lessons,
+        used: &NonceAndClock,
         headers: &HeaderMap,
         objection: Objection,
-    ) -> News {
+    ) -> Changes {
         self.0.prover.learn(Role::Resource, origin, used, headers, objection)
     }
 

@@ -9,7 +9,7 @@ pub use self::binding::DpopBinding;
 pub(crate) use self::{
     objection::Objection,
     prover::{Prover, Target},
-    servers::{Lessons, Role},
+    servers::{NonceAndClock, Role},
 };
 
 pub(crate) static HEADER: http::HeaderName = http::HeaderName::from_static("dpop");

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{
     objection::Objection,
-    servers::{ClockOffset, Lessons, Role, Servers},
+    servers::{ClockOffset, NonceAndClock, Role, Servers},
 };
 use crate::{
     common::{origin::Origin, time::server_time},
@@ -21,7 +21,7 @@ const LONGEST_NONCE: usize = 4096;
 /// A smaller difference may be only the rounding of `Date`, and the time in transit.
 const LEAST_CLOCK_ERROR: u64 = 3;
 
-/// A client's key, with what its servers have taught it.
+/// A client's key, with the nonce and the clock of each server that it proves to.
 pub(crate) struct Prover {
     key: SigningKey,
     /// The start of every proof: its encoded header, and a dot.
@@ -40,12 +40,11 @@ pub(crate) struct Target<'a> {
 
 pub(crate) struct Proof {
     pub(crate) header: HeaderValue,
-    /// What it was made with.
-    pub(crate) lessons: Lessons,
+    pub(crate) made_with: NonceAndClock,
 }
 
-/// What a response says that its request's proof did not know.
-pub(crate) struct News {
+/// Whether a response has given another nonce or clock than its request's proof was made with.
+pub(crate) struct Changes {
     pub(crate) has_nonce: bool,
     pub(crate) has_clock: bool,
 }
@@ -65,7 +64,7 @@ impl Prover {
         &self.thumbprint
     }
 
-    pub(crate) fn lessons(&self, role: Role, origin: &Origin<'_>) -> Lessons {
+    pub(crate) fn nonce_and_clock(&self, role: Role, origin: &Origin<'_>) -> NonceAndClock {
         self.servers.get(role, origin)
     }
 
@@ -75,7 +74,7 @@ impl Prover {
         target: &Target<'_>,
         token_hash: Option<&str>,
     ) -> Result<Proof, Error> {
-        let lessons = self.lessons(target.role, target.origin);
+        let known = self.nonce_and_clock(target.role, target.origin);
         let mut url = target.origin.to_string();
         url.make_ascii_lowercase();
         url.push_str(if target.path.starts_with('/') { target.path } else { "/" });
@@ -84,12 +83,12 @@ impl Prover {
             ("htm", Some(target.method.as_str())),
             ("htu", Some(&*url)),
             ("ath", token_hash),
-            ("nonce", lessons.nonce.as_deref()),
+            ("nonce", known.nonce.as_deref()),
         ];
         // Written straight out, since this is done for every request. A `Vec` takes any write.
         let mut claims = Vec::with_capacity(384);
         claims.extend_from_slice(br#"{"iat":"#);
-        let _ = serde_json::to_writer(&mut claims, &epoch_seconds(lessons.now()));
+        let _ = serde_json::to_writer(&mut claims, &epoch_seconds(known.now()));
         for (name, text) in texts {
             if let Some(text) = text {
                 [br#",""#, name.as_bytes(), br#"":"#]
@@ -107,7 +106,7 @@ impl Prover {
         let mut header = HeaderValue::try_from(jwt)
             .map_err(|_| Error::config("the proof does not fit in a header"))?;
         header.set_sensitive(true);
-        Ok(Proof { header, lessons })
+        Ok(Proof { header, made_with: known })
     }
 
     /// Takes the nonce and the server's clock from the response to a proof that was made with `used`.
@@ -115,25 +114,25 @@ impl Prover {
         &self,
         role: Role,
         origin: &Origin<'_>,
-        used: &Lessons,
+        used: &NonceAndClock,
         headers: &HeaderMap,
         objection: Objection,
-    ) -> News {
+    ) -> Changes {
         let nonce = headers.get(&NONCE).and_then(|nonce| nonce.to_str().ok()).filter(|&nonce| {
             (1..=LONGEST_NONCE).contains(&nonce.len()) && used.nonce.as_deref() != Some(nonce)
         });
         let clock = corrected_clock(used.clock, headers, objection, nonce.is_some());
         let has_clock = clock.is_some_and(|clock| !clock.is_confirmed);
-        let news = News { has_nonce: nonce.is_some(), has_clock };
+        let changes = Changes { has_nonce: nonce.is_some(), has_clock };
         // A slow success may bring a nonce that has been replaced since its request was sent.
         let nonce = nonce.filter(|_| {
-            objection != Objection::None || self.lessons(role, origin).nonce == used.nonce
+            objection != Objection::None || self.nonce_and_clock(role, origin).nonce == used.nonce
         });
         if nonce.is_some() || clock.is_some() {
-            let learned = Lessons { nonce: nonce.map(Into::into), clock };
+            let learned = NonceAndClock { nonce: nonce.map(Into::into), clock };
             self.servers.update(role, origin, &learned);
         }
-        news
+        changes
     }
 }
 
@@ -167,7 +166,7 @@ fn corrected_clock(
     (is_on_trial || is_blamed).then(ClockOffset::default)
 }
 
-impl Lessons {
+impl NonceAndClock {
     pub(crate) fn has_nonce(&self) -> bool {
         self.nonce.is_some()
     }

@@ -16,7 +16,7 @@ pub(crate) enum Role {
 }
 
 #[derive(Clone, Default, PartialEq)]
-pub(crate) struct Lessons {
+pub(crate) struct NonceAndClock {
     pub(super) nonce: Option<Arc<str>>,
     pub(super) clock: Option<ClockOffset>,
 }
@@ -32,7 +32,7 @@ pub(super) struct ClockOffset {
 struct Server {
     role: Role,
     origin: Origin<'static>,
-    lessons: Lessons,
+    known: NonceAndClock,
 }
 
 /// Most recently changed first. It is read without a lock.
@@ -41,26 +41,26 @@ pub(super) struct Servers(ArcSwap<Vec<Arc<Server>>>);
 
 impl Servers {
     /// Until a resource has shown its clock, that is taken to agree with the token endpoint's.
-    pub(super) fn get(&self, role: Role, origin: &Origin<'_>) -> Lessons {
+    pub(super) fn get(&self, role: Role, origin: &Origin<'_>) -> NonceAndClock {
         let servers = self.0.load();
         let known = servers.iter().find(|server| server.role == role && server.origin == *origin);
-        let mut lessons = known.map(|server| server.lessons.clone()).unwrap_or_default();
+        let mut known = known.map(|server| server.known.clone()).unwrap_or_default();
         let issuer = || servers.iter().find(|server| server.role == Role::TokenEndpoint);
-        lessons.clock = lessons.clock.or_else(|| issuer()?.lessons.clock);
-        lessons
+        known.clock = known.clock.or_else(|| issuer()?.known.clock);
+        known
     }
 
-    /// What `news` leaves out stays as it was.
-    pub(super) fn update(&self, role: Role, origin: &Origin<'_>, news: &Lessons) {
+    /// What `changes` leaves out stays as it was.
+    pub(super) fn update(&self, role: Role, origin: &Origin<'_>, changes: &NonceAndClock) {
         self.0.rcu(|servers| {
             let is_it = |server: &&Arc<Server>| server.role == role && server.origin == *origin;
             let old =
-                servers.iter().find(is_it).map(|server| server.lessons.clone()).unwrap_or_default();
-            let lessons = Lessons {
-                nonce: news.nonce.clone().or(old.nonce),
-                clock: news.clock.or(old.clock),
+                servers.iter().find(is_it).map(|server| server.known.clone()).unwrap_or_default();
+            let known = NonceAndClock {
+                nonce: changes.nonce.clone().or(old.nonce),
+                clock: changes.clock.or(old.clock),
             };
-            let server = Arc::new(Server { role, origin: origin.clone().into_owned(), lessons });
+            let server = Arc::new(Server { role, origin: origin.clone().into_owned(), known });
             let mut servers: Vec<_> = [&server]
                 .into_iter()
                 .chain(servers.iter().filter(|it| !is_it(it)))

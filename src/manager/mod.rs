@@ -5,7 +5,7 @@ mod budget;
 mod builder;
 mod callback;
 mod decision;
-mod exchange;
+mod fetch;
 mod flight;
 mod handle;
 mod queue;

@@ -1,7 +1,7 @@
 //! Renewing and revoking for a manager that has a store.
 
 use super::{
-    exchange,
+    fetch,
     queue::{Need, take_turn},
     revocation::revoke_all,
     shared::Shared,
@@ -22,8 +22,8 @@ pub(super) async fn renew(
     let source = source.as_deref().unwrap_or(&*shared.source);
     let has_queue = shared.inspect(|state, _| state.queue.is_some());
     let admission = has_queue.then(|| take_turn(shared, Need::Lease));
-    let fetch = exchange::run(shared, source);
-    let mut issued = record.renew(lease, digest, is_urgent, admission, fetch).await?;
+    let from_source = fetch::run(shared, source);
+    let mut issued = record.renew(lease, digest, is_urgent, admission, from_source).await?;
     if issued.from_store {
         issued.token = source.adopt(issued.token);
     }

@@ -14,7 +14,7 @@ use tokio::{
 use tracing::{Instrument, Span};
 
 use super::{
-    exchange, revocation,
+    fetch, revocation,
     shared::Shared,
     sign_in,
     state::{Job, State},
@@ -132,7 +132,7 @@ impl Worker {
         let shared = &*self.shared;
         let result = match &shared.record {
             Some(record) => Box::pin(stored::renew(shared, record, lease, is_urgent)).await,
-            None => exchange::run_without_store(shared).await,
+            None => fetch::run_without_store(shared).await,
         };
         let news = result
             .as_ref()

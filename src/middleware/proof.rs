@@ -6,7 +6,7 @@ use super::{message::Outgoing, refusal::Verdict};
 use crate::{
     common::origin::Origin,
     dpop,
-    dpop::{DpopBinding, Lessons, Objection},
+    dpop::{DpopBinding, NonceAndClock, Objection},
     error::Error,
     token::Token,
 };
@@ -14,7 +14,7 @@ use crate::{
 pub(super) struct SentProof {
     binding: DpopBinding,
     origin: Origin<'static>,
-    used: Lessons,
+    used: NonceAndClock,
 }
 
 impl SentProof {
@@ -36,7 +36,7 @@ impl SentProof {
         let (method, path) = request.method_and_path();
         let proof = binding.prove(method, &origin, path)?;
         request.insert_header(dpop::HEADER.clone(), proof.header)?;
-        Ok(Some(Self { binding, origin, used: proof.lessons }))
+        Ok(Some(Self { binding, origin, used: proof.made_with }))
     }
 
     /// Learns from the response. Returns a verdict if that is about the proof, and not the token.
@@ -47,8 +47,9 @@ impl SentProof {
         is_resend: bool,
     ) -> Option<Verdict> {
         let objection = Objection::of(status, headers);
-        let news = self.binding.learn(&self.origin, &self.used, headers, objection);
-        if objection.may_be_about_proof() && (news.has_nonce || news.has_clock) && !is_resend {
+        let changes = self.binding.learn(&self.origin, &self.used, headers, objection);
+        if objection.may_be_about_proof() && (changes.has_nonce || changes.has_clock) && !is_resend
+        {
             let may_be_refusal = objection == Objection::Unexplained && self.used.has_nonce();
             return Some(Verdict::NeedsNewProof { may_be_refusal });
         }

@@ -17,7 +17,7 @@ mod overlap;
 mod recording;
 #[cfg(feature = "reqwest")]
 mod reqwest;
-mod tape;
+mod shared_stream;
 
 pub(crate) use self::mode::Replay;
 pub use self::{

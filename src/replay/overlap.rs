@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use super::tape::{Side, Tape};
+use super::shared_stream::{SharedStream, Side};
 use crate::common::{sync::lock, time::portable_sleep};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -25,7 +25,7 @@ pub(super) trait Attempts: Send + Sync {
     fn cut_second_off(&self);
 }
 
-impl<B: Send> Attempts for Mutex<Tape<B>> {
+impl<B: Send> Attempts for Mutex<SharedStream<B>> {
     fn is_second_idle(&self) -> Option<bool> {
         lock(self).is_second_idle()
     }

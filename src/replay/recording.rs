@@ -14,7 +14,7 @@ use tower::BoxError;
 
 use super::{
     overlap::Overlap,
-    tape::{Next, Side, Tape},
+    shared_stream::{Next, SharedStream, Side},
 };
 use crate::common::sync::lock;
 
@@ -28,8 +28,8 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
             return Self(Reader::empty());
         }
         let stated_size = body.size_hint();
-        let tape = Arc::new(Mutex::new(Tape::new(mem::take(body), stated_size, limit)));
-        let reader = |side| Reader { tape: Some(tape.clone()), side };
+        let stream = Arc::new(Mutex::new(SharedStream::new(mem::take(body), stated_size, limit)));
+        let reader = |side| Reader { stream: Some(stream.clone()), side };
         *body = wrap(reader(Side::First));
         Self(reader(Side::Second))
     }
@@ -37,7 +37,7 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
     /// Keeps the first attempt from outrunning the limit while a token is fetched.
     /// Returns whether the recording is whole. Dropping the recording lets the first attempt go on.
     pub(super) fn pause(&self) -> bool {
-        self.0.tape.as_deref().is_none_or(|tape| lock(tape).reserve())
+        self.0.stream.as_deref().is_none_or(|stream| lock(stream).reserve())
     }
 
     /// A watch on both attempts, if the first is still sending and cannot be made to fail.
@@ -45,10 +45,11 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
     where
         B: Send + 'static,
     {
-        let goes_on = |tape: &Arc<_>| {
-            abandoned::<B::Error>().is_none() && lock::<Tape<B>>(tape).is_second_idle().is_some()
+        let goes_on = |stream: &Arc<_>| {
+            abandoned::<B::Error>().is_none()
+                && lock::<SharedStream<B>>(stream).is_second_idle().is_some()
         };
-        self.0.tape.clone().filter(goes_on).map(|tape| Overlap(tape))
+        self.0.stream.clone().filter(goes_on).map(|stream| Overlap(stream))
     }
 
     /// Starts the second attempt.
@@ -56,12 +57,12 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
     /// The first must not end early, which would pass for a complete, shorter body. So it fails, if
     /// an error of its type can be made. If not, it follows the second to the true end.
     pub(super) fn take_over(self) -> Option<Reader<B>> {
-        if let Some(mut tape) = self.0.tape.as_deref().map(lock) {
-            if !tape.reserve() {
+        if let Some(mut stream) = self.0.stream.as_deref().map(lock) {
+            if !stream.reserve() {
                 return None;
             }
-            if abandoned::<B::Error>().is_some() && !tape.is_end_stream(Side::First) {
-                tape.cut_off(Side::First);
+            if abandoned::<B::Error>().is_some() && !stream.is_end_stream(Side::First) {
+                stream.cut_off(Side::First);
             }
         }
         Some(self.0)
@@ -77,13 +78,13 @@ impl<B> fmt::Debug for Recording<B> {
 /// One attempt's view of the stream.
 pub(super) struct Reader<B> {
     /// `None` for a body that was empty from the start.
-    tape: Option<Arc<Mutex<Tape<B>>>>,
+    stream: Option<Arc<Mutex<SharedStream<B>>>>,
     side: Side,
 }
 
 impl<B> Reader<B> {
     fn empty() -> Self {
-        Self { tape: None, side: Side::Second }
+        Self { stream: None, side: Side::Second }
     }
 }
 
@@ -95,10 +96,10 @@ impl<B: Body<Data = Bytes, Error: 'static> + Unpin> Body for Reader<B> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, B::Error>>> {
-        let Some(tape) = &self.tape else {
+        let Some(stream) = &self.stream else {
             return Poll::Ready(None);
         };
-        match ready!(lock(tape).poll_next(self.side, cx)) {
+        match ready!(lock(stream).poll_next(self.side, cx)) {
             Next::Frame(frame) => Poll::Ready(Some(Ok(frame))),
             Next::End => Poll::Ready(None),
             Next::SourceFailed(error) => Poll::Ready(Some(Err(error))),
@@ -109,19 +110,19 @@ impl<B: Body<Data = Bytes, Error: 'static> + Unpin> Body for Reader<B> {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.tape.as_deref().is_none_or(|tape| lock(tape).is_end_stream(self.side))
+        self.stream.as_deref().is_none_or(|stream| lock(stream).is_end_stream(self.side))
     }
 
     fn size_hint(&self) -> SizeHint {
-        let hint = |tape| lock::<Tape<B>>(tape).size_hint(self.side);
-        self.tape.as_deref().map_or(SizeHint::with_exact(0), hint)
+        let hint = |stream| lock::<SharedStream<B>>(stream).size_hint(self.side);
+        self.stream.as_deref().map_or(SizeHint::with_exact(0), hint)
     }
 }
 
 impl<B> Drop for Reader<B> {
     fn drop(&mut self) {
-        if let Some(tape) = &self.tape {
-            lock(tape).cut_off(self.side);
+        if let Some(stream) = &self.stream {
+            lock(stream).cut_off(self.side);
         }
     }
 }

@@ -121,7 +121,7 @@ impl BoundedStore {
         verb: &str,
         call: impl Future<Output = Result<T, BoxError>>,
     ) -> Result<T, Error> {
-        // A panic in the heartbeat must not take the exchange beside it along.
+        // A panic in the heartbeat must not take the fetch beside it along.
         let result =
             match running_timeout(self.call_timeout, AssertUnwindSafe(call).catch_unwind()).await {
                 Some(Ok(result)) => result,

@@ -34,11 +34,11 @@ pub(super) struct Record {
     pub(super) sign_in_id: Option<u64>,
 }
 
-/// A process has begun an exchange, and has not saved its result.
+/// A process has begun a fetch, and has not saved its result.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Claim {
     pub(super) by: u32,
-    /// When the exchange will have ended.
+    /// When the fetch will have ended.
     pub(super) until: SystemTime,
     /// The term of its lease. A live process takes a free lease back well within that.
     pub(super) term: Duration,

@@ -1,11 +1,11 @@
 use super::{
-    assertion::Assertion, form::Form, named::Named, on_behalf_of::OnBehalfOf,
+    assertion::Assertion, form::GrantForm, named::Named, on_behalf_of::OnBehalfOf,
     token_exchange::TokenExchange,
 };
 
 /// Any of the grants in this module. Each converts into it.
 #[derive(Debug)]
-pub struct Grant(pub(in crate::client) Box<dyn Form>);
+pub struct Grant(pub(in crate::client) Box<dyn GrantForm>);
 
 macro_rules! grants {
     ($($grant:ty),*) => {$(

@@ -4,7 +4,9 @@ use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 use tower::BoxError;
 
-use super::form::{Form, JWT_BEARER, Needs, Request, check_record_name, key_of_tokens, triple};
+use super::form::{
+    GrantForm, JWT_BEARER, Needs, Request, check_record_name, key_of_tokens, triple,
+};
 use crate::{client::secret::Secret, error::Error, token::Token};
 
 /// The JWT bearer grant (RFC 7523, section 2.1) with a JWT that somebody else has signed, such as a
@@ -48,7 +50,7 @@ impl Assertion {
     }
 }
 
-impl Form for Assertion {
+impl GrantForm for Assertion {
     fn check(&mut self) -> Result<Needs, Error> {
         self.jwt = self.jwt.clone().checked("assertion")?;
         check_record_name(self.record_name.as_deref())?;

@@ -13,7 +13,7 @@ use crate::{
 
 pub(super) const JWT_BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 
-pub(in crate::client) trait Form: Debug + Send + Sync {
+pub(in crate::client) trait GrantForm: Debug + Send + Sync {
     /// Cleans and checks the grant's own settings.
     fn check(&mut self) -> Result<Needs, Error>;
 

@@ -4,7 +4,7 @@ use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 use serde_json::Value;
 
-use super::form::{Form, JWT_BEARER, Needs, Request, triple};
+use super::form::{GrantForm, JWT_BEARER, Needs, Request, triple};
 use crate::{
     client::secret::configured,
     error::Error,
@@ -93,7 +93,7 @@ impl JwtBearer {
     }
 }
 
-impl Form for JwtBearer {
+impl GrantForm for JwtBearer {
     fn check(&mut self) -> Result<Needs, Error> {
         for (name, value) in &mut self.parties {
             *value = configured(&format!("JWT's `{name}`"), value)?.to_owned();

@@ -32,6 +32,6 @@ pub use self::{
     token_exchange::TokenExchange,
 };
 pub(super) use self::{
-    form::{Form, Needs, Request},
+    form::{GrantForm, Needs, Request},
     token_exchange::REQUESTED_TYPE,
 };

@@ -1,6 +1,6 @@
 use futures_util::future::BoxFuture;
 
-use super::form::{Form, Needs, Request, triple};
+use super::form::{GrantForm, Needs, Request, triple};
 use crate::{client::secret::configured, error::Error};
 
 const STANDARD: &str = "client_credentials";
@@ -20,7 +20,7 @@ impl Named {
     }
 }
 
-impl Form for Named {
+impl GrantForm for Named {
     fn check(&mut self) -> Result<Needs, Error> {
         self.0 = configured("grant's name", &self.0)?.to_owned();
         Ok(Needs { client_authentication: true, fields: &[] })

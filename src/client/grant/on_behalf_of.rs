@@ -1,7 +1,7 @@
 use futures_util::future::BoxFuture;
 use secrecy::{ExposeSecret, SecretString};
 
-use super::form::{Form, JWT_BEARER, Needs, Request, triple};
+use super::form::{GrantForm, JWT_BEARER, Needs, Request, triple};
 use crate::{
     client::{reply::jwt_expiry, secret::configured},
     error::Error,
@@ -34,7 +34,7 @@ impl OnBehalfOf {
     }
 }
 
-impl Form for OnBehalfOf {
+impl GrantForm for OnBehalfOf {
     fn check(&mut self) -> Result<Needs, Error> {
         self.user_token = configured("user's token", self.user_token.expose_secret())?.into();
         Ok(Needs { client_authentication: true, fields: &["assertion", "requested_token_use"] })

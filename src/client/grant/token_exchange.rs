@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 use serde_json::Value;
 use tower::BoxError;
 
-use super::form::{Form, Needs, Request, check_record_name, key_of_tokens, triple};
+use super::form::{GrantForm, Needs, Request, check_record_name, key_of_tokens, triple};
 use crate::{
     client::{
         reply::jwt_expiry,
@@ -141,7 +141,7 @@ impl TokenExchange {
     }
 }
 
-impl Form for TokenExchange {
+impl GrantForm for TokenExchange {
     fn check(&mut self) -> Result<Needs, Error> {
         for (what, token) in
             [("subject token", Some(&mut self.subject)), ("actor token", self.actor.as_mut())]

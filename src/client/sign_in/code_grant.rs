@@ -6,7 +6,7 @@ use secrecy::{ExposeSecret, SecretString};
 use crate::{
     client::{
         config::Config,
-        grant::{Form, Needs, Request},
+        grant::{GrantForm, Needs, Request},
         requests::Basis,
     },
     error::Error,
@@ -37,7 +37,7 @@ impl CodeGrant {
     }
 }
 
-impl Form for CodeGrant {
+impl GrantForm for CodeGrant {
     fn check(&mut self) -> Result<Needs, Error> {
         Ok(Needs { client_authentication: false, fields: &[] })
     }

@@ -60,12 +60,12 @@ where
     request().await
 }
 
-type Exchange =
+type SendAndCollect =
     dyn Fn(HttpRequest, usize) -> BoxFuture<'static, Result<Reply, BoxError>> + Send + Sync;
 
 /// Any HTTP client, as a function of a request and the limit on its reply.
 #[derive(Clone)]
-pub(super) struct Transport(Arc<Exchange>);
+pub(super) struct Transport(Arc<SendAndCollect>);
 
 impl Transport {
     pub(super) fn new<S, B>(client: S) -> Self

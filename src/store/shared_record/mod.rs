@@ -65,7 +65,7 @@ struct Local {
     sign_in: KnownSignIn,
 }
 
-/// What exchanges have brought since the last save, beside the refresh token.
+/// What fetches have brought since the last save, beside the refresh token.
 #[derive(Clone)]
 struct Unsaved {
     credential: CredentialCheck,

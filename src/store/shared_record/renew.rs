@@ -16,7 +16,7 @@ use crate::{
 };
 
 impl SharedRecord {
-    /// Takes a token from the record, or runs `exchange` for everybody, or failing that for this
+    /// Takes a token from the record, or runs `fetch` for everybody, or failing that for this
     /// process alone. `is_urgent` says that the present token will not do for much longer.
     ///
     /// If there is an `admission`, the lease is not taken before that has ended, and its result is kept
@@ -27,7 +27,7 @@ impl SharedRecord {
         credential_digest: Option<[u8; 32]>,
         is_urgent: bool,
         admission: Option<impl Future<Output = Result<Place, Error>>>,
-        exchange: impl Future<Output = Result<Issued, Error>>,
+        fetch: impl Future<Output = Result<Issued, Error>>,
     ) -> Result<Issued, Error> {
         let credential = &CredentialCheck::new(&self.store.key, credential_digest);
         let read = |record: &Record| self.read(record, credential);
@@ -69,8 +69,7 @@ impl SharedRecord {
             tracing::warn!(error = %trouble, "fetching without the token store");
         }
 
-        let result =
-            self.store.holding(lease, async { self.note(exchange.await, credential) }).await;
+        let result = self.store.holding(lease, async { self.note(fetch.await, credential) }).await;
         if lease.is_some() {
             // Callers are waiting, so all of this gets the time of one call. It is retried anyway.
             running_timeout(self.store.call_timeout, self.save(lease)).await;
@@ -131,7 +130,7 @@ impl SharedRecord {
             && record.claim.is_some_and(|claim| claim.by != self.id())
     }
 
-    /// Writes before the exchange, which tells the others to wait, and shows that a successor can
+    /// Writes before the fetch, which tells the others to wait, and shows that a successor can
     /// be saved.
     async fn claim(
         &self,
@@ -145,7 +144,7 @@ impl SharedRecord {
             return Err(Error::plain(ErrorKind::Store, message));
         }
         let is_irreplaceable = self.refresh_token.is_irreplaceable();
-        let until = self.clocks.now().plus(self.policy.longest_exchange(is_irreplaceable));
+        let until = self.clocks.now().plus(self.policy.longest_fetch(is_irreplaceable));
         record.claim = Some(self.claim_until(until.system_time()));
         if is_irreplaceable {
             return self.store.save(lease, &record).await;

@@ -102,7 +102,7 @@ pub(super) enum Next<E> {
     CutOff,
 }
 
-pub(super) struct Tape<B> {
+pub(super) struct SharedStream<B> {
     /// `None` once it has ended or failed, or nobody can use it.
     source: Option<B>,
     /// By side. `None` once that side is cut off or gone.
@@ -125,7 +125,7 @@ pub(super) struct Tape<B> {
     lag_timer: Option<Pin<Box<Sleep>>>,
 }
 
-impl<B> Tape<B> {
+impl<B> SharedStream<B> {
     pub(super) fn new(source: B, stated_size: SizeHint, limit: usize) -> Self {
         Self {
             source: Some(source),
@@ -200,7 +200,7 @@ impl<B> Tape<B> {
     }
 }
 
-impl<B: Body<Data = Bytes> + Unpin> Tape<B> {
+impl<B: Body<Data = Bytes> + Unpin> SharedStream<B> {
     pub(super) fn poll_next(&mut self, side: Side, cx: &mut Context<'_>) -> Poll<Next<B::Error>> {
         let next = self.advance(side, cx);
         if side == Side::Second {
