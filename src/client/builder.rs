@@ -8,10 +8,10 @@ use tower::{BoxError, Service};
 
 use super::{
     auth::{AuthMethod, Identity, Proof},
-    config::{Options, Start},
     draft::Encoding,
     grant::Grant,
     oauth_client::OAuthClient,
+    options::{Options, Start},
     secret::Secret,
     transport::Transport,
 };

@@ -9,6 +9,7 @@ mod endpoint;
 pub mod grant;
 mod hints;
 mod oauth_client;
+mod options;
 #[cfg(feature = "dpop")]
 mod proving;
 mod reply;

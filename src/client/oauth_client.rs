@@ -5,8 +5,9 @@ use secrecy::ExposeSecret;
 use super::{
     auth::Proof,
     builder::OAuthClientBuilder,
-    config::{Config, GrantOrSignIn, Start},
+    config::{Config, GrantOrSignIn},
     grant::{Grant, GrantForm},
+    options::Start,
     requests::Basis,
     scope,
 };

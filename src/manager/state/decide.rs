@@ -1,0 +1,91 @@
+//! Which token a caller may use, and when a renewal starts.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Held, State, Status};
+use crate::{
+    common::time::Moment,
+    manager::{
+        decision::{Caller, Decision},
+        flight::Renewal,
+    },
+};
+
+/// The longest that a request waits for a better token while it could go with the present one.
+const WAIT_FOR_BETTER_TOKEN: Duration = Duration::from_secs(3);
+
+impl State {
+    /// Decides which token a request may use. Every request and every caller of `token` or
+    /// `current` gets its answer from here, or from the slot, which caches that answer.
+    pub(in crate::manager) fn decide(&self, caller: Caller, now: Moment) -> Decision {
+        if let Some(held) = &self.held
+            && let Some((generation, waiting_since)) = caller.waited_for
+            && held.token.generation == generation
+            && held.status == Status::Good
+            && !waiting_since.reached(held.schedule.expires_at)
+        {
+            return Decision::Use { token: held.token.clone(), until: now };
+        }
+
+        let was_refused_to_caller = |held: &Held| {
+            held.status == Status::Refused && caller.refused == Some(held.token.generation)
+        };
+        let Some(held) = self.usable(now).filter(|held| !was_refused_to_caller(held)) else {
+            return match (&self.renewal, self.backing_off(now)) {
+                (Some(renewal), _) => {
+                    Decision::Wait { flight: renewal.flight.clone(), at_most_until: None }
+                }
+                (None, Some(backoff)) => Decision::Fail(Some(backoff.latest.clone())),
+                (None, None) => Decision::Fail(None),
+            };
+        };
+
+        // The answer holds until the token expires, or until a request should start a renewal.
+        let until = match (&self.renewal, self.backing_off(now)) {
+            (Some(renewal), _) if renewal.is_awaited() && !caller.cannot_wait => {
+                let flight = renewal.flight.clone();
+                return Decision::Wait { flight, at_most_until: renewal.awaited_until };
+            }
+            // `token` must not find this one in the slot.
+            (Some(renewal), _) if renewal.reported_refusal.is_some() => now,
+            (Some(_), _) => held.schedule.expires_at,
+            (None, Some(backoff)) => backoff.until,
+            (None, None) if held.status == Status::Refused => now,
+            (None, None) => held.schedule.renew_at,
+        };
+        Decision::Use { token: held.token.clone(), until: until.earlier(held.schedule.expires_at) }
+    }
+
+    /// Starts a renewal if one is due and the source is not being left alone.
+    pub(in crate::manager) fn start_renewal_if_due(&mut self, now: Moment) {
+        if self.renewal.is_some() || self.backing_off(now).is_some() || !self.is_due(now) {
+            return;
+        }
+        self.renewal = Some(Renewal::new());
+        let is_doubtful = self.usable(now).is_some_and(|held| {
+            held.status == Status::Refused || now.reached(held.schedule.wait_at)
+        });
+        if is_doubtful || self.was_interrupted {
+            self.make_requests_wait(now);
+        }
+    }
+
+    /// Makes requests wait for the renewal, although they could use the token that is held.
+    pub(super) fn make_requests_wait(&mut self, now: Moment) {
+        let Some(left) = self.expires_in(now) else { return };
+        let wait = if self.was_interrupted {
+            // Nothing but a waiting caller may keep the renewal's runtime going.
+            left
+        } else if self.backoff.is_none() {
+            WAIT_FOR_BETTER_TOKEN.min(left / 2)
+        } else {
+            // The source has been failing, so a better token is not likely to come.
+            return;
+        };
+        if let Some(renewal) = &mut self.renewal {
+            renewal.awaited_until.get_or_insert_with(|| Instant::now() + wait);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Giving a new token its lifetime and its schedule.
+
+use std::time::Duration;
+
+use super::{Held, State, Status};
+use crate::{
+    common::{policy::Policy, stripes, time::Moment},
+    manager::slot::PreparedToken,
+    token::{Issued, Token},
+};
+
+/// The pause after a renewal that gained nothing.
+const LEAST_GAP: Duration = Duration::from_secs(1);
+
+impl State {
+    /// Gives a token its lifetime. A guess never lengthens the life of the token that is held.
+    pub(in crate::manager) fn date(
+        &self,
+        token: Token,
+        requested_at: Moment,
+        policy: &Policy,
+    ) -> Issued {
+        let same = self.held.as_ref().filter(|held| held.token.value.secret() == token.secret());
+        let guess = match same
+            .map(|held| (requested_at.until(held.schedule.expires_at), held.stated_end))
+        {
+            Some((left, _)) if !left.is_zero() => left,
+            // The server still hands it out after its end, so ask again, ever more seldom.
+            Some((_, Some(end))) => {
+                end.until(requested_at).max(LEAST_GAP).min(policy.default_lifetime)
+            }
+            _ => policy.default_lifetime,
+        };
+        let (lifetime, is_guess) = match token.lifetime() {
+            Some(hint) if token.has_lifetime_hint() && same.is_some() => (hint.min(guess), true),
+            Some(stated) => (stated, false),
+            None => (guess, true),
+        };
+        Issued { token, requested_at, lifetime, is_guess, from_store: false }
+    }
+
+    pub(super) fn install(&mut self, issued: Issued, now: Moment, policy: &Policy) {
+        let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
+        let previous = self.held.as_ref();
+        if issued.from_store && now.reached(schedule.renew_at) {
+            // Likely a short-lived command, which would exit in the middle of a background renewal.
+            schedule.wait_at = now;
+        } else if previous.is_some_and(|held| schedule.ends_with(&held.schedule)) {
+            // Renewing early has gained nothing, and would not next time.
+            schedule.renew_at = schedule.wait_at.later(now.plus(LEAST_GAP));
+        }
+        let same = previous.filter(|held| held.token.value.secret() == issued.token.secret());
+        let stated_end = if issued.is_guess {
+            same.and_then(|held| held.stated_end)
+        } else {
+            Some(schedule.expires_at)
+        };
+        let settles_at = same.map(|_| now.plus(LEAST_GAP));
+        match settles_at {
+            Some(moment) => schedule.renew_at = schedule.renew_at.later(moment),
+            None => {
+                self.last_generation += 1;
+                self.budget.note_new_token();
+            }
+        }
+        let token = issued.token.with_lifetime(issued.lifetime);
+        let token = token.with_expiry(schedule.expires_at.system_time());
+        // A manager that has a queue is one of many, so its memory matters more.
+        let stripes = if self.queue.is_some() { stripes::FEW } else { stripes::count() };
+        self.held = Some(Held {
+            token: PreparedToken::new(token, self.last_generation, stripes),
+            schedule,
+            status: Status::Good,
+            stated_end,
+            settles_at,
+            was_refused: false,
+        });
+        self.backoff = None;
+    }
+}

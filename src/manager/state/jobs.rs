@@ -1,0 +1,175 @@
+//! The worker's jobs: which is next, and what the end of each changes.
+
+use std::{sync::Arc, time::Duration};
+
+use super::{Backoff, State, Status};
+use crate::{
+    common::{policy::Policy, refresh_token::RefreshToken, time::Moment},
+    error::{Error, ErrorKind},
+    manager::{
+        flight::{Flight, Place},
+        sign_in::SignIn,
+        task::Task,
+    },
+    token::{Issued, Token},
+};
+
+/// What the worker is to do next.
+pub(in crate::manager) enum Job {
+    Revoke,
+    SignIn { token: Token, at: Moment },
+    Renew { reason: &'static str, is_urgent: bool },
+    Save,
+}
+
+impl State {
+    /// With `None`, the worker is to end. No fetch starts while a revocation is waiting.
+    pub(in crate::manager) fn next_job(
+        &mut self,
+        has_unsaved: bool,
+        now: Moment,
+        policy: &Policy,
+    ) -> Option<Job> {
+        self.revoking = self.revocation.take();
+        if self.revoking.is_some() {
+            Some(Job::Revoke)
+        } else if let Some(SignIn { token, at, flight }) = self.sign_ins.pop_front() {
+            self.signing_in = Some(flight);
+            Some(Job::SignIn { token, at })
+        } else if self.renewal.is_some() {
+            let is_good = self.held.as_ref().is_some_and(|held| held.status == Status::Good);
+            let can_wait = is_good && self.expires_in(now) > Some(policy.longest_backoff * 2);
+            Some(Job::Renew { reason: self.reason_to_renew(now), is_urgent: !can_wait })
+        } else if has_unsaved || self.flush.is_some() {
+            Some(Job::Save)
+        } else {
+            self.task = None;
+            None
+        }
+    }
+
+    fn reason_to_renew(&self, now: Moment) -> &'static str {
+        match self.held.as_ref().map(|held| held.status) {
+            None => "no token",
+            Some(Status::Refused) => "refused",
+            Some(Status::Invalidated) => "invalidated",
+            Some(Status::Good) if self.usable(now).is_some() => "renewal",
+            Some(Status::Good) => "expired",
+        }
+    }
+
+    /// After a failure, returns how long no other renewal will start.
+    pub(in crate::manager) fn end_renewal(
+        &mut self,
+        result: Result<Issued, Error>,
+        refresh_token: &RefreshToken,
+        now: Moment,
+        policy: &Policy,
+    ) -> Option<Duration> {
+        let renewal = self.renewal.take()?;
+        let mut pause = None;
+        let outcome = match result {
+            Ok(issued) if self.revocation.is_some() => {
+                self.unrevoked.add(Some(&issued.token), refresh_token.take());
+                Ok(None)
+            }
+            Ok(issued) => {
+                let is_fetched = !issued.from_store;
+                self.install(issued, now, policy);
+                Ok(is_fetched.then_some(self.last_generation))
+            }
+            // That is no failure of the source. A caller that has come since then asks again.
+            Err(error)
+                if renewal.place == Place::Dropped && error.kind() == ErrorKind::Interrupted =>
+            {
+                Ok(None)
+            }
+            Err(error) => {
+                let failures =
+                    self.backoff.as_ref().map_or(1, |run| run.failures.saturating_add(1));
+                let wait = *pause.insert(policy.backoff(failures, &error));
+                self.backoff =
+                    Some(Backoff { failures, latest: error.clone(), until: now.plus(wait) });
+                Err(error)
+            }
+        };
+        self.was_interrupted = false;
+        renewal.flight.finish(outcome);
+        pause
+    }
+
+    pub(in crate::manager) fn end_sign_in(
+        &mut self,
+        issued: Option<Issued>,
+        mut result: Result<(), Error>,
+        now: Moment,
+        policy: &Policy,
+    ) {
+        match issued {
+            Some(issued) if self.revocation.is_some() => {
+                self.unrevoked.add(Some(&issued.token), None);
+                result = Err(signed_out_meanwhile());
+            }
+            Some(issued) => {
+                // The earlier token may be another person's, and has no bearing on this one.
+                self.held = None;
+                self.install(issued, now, policy);
+                if let Some(renewal) = self.renewal.take() {
+                    renewal.flight.finish(Ok(None));
+                }
+            }
+            None => {}
+        }
+        if let Some(flight) = self.signing_in.take() {
+            flight.finish(result.map(|()| None));
+        }
+    }
+
+    /// A revocation also covers the sign-ins that were asked for before it.
+    pub(in crate::manager) fn retire_sign_ins(&mut self) {
+        for SignIn { mut token, flight, .. } in self.sign_ins.drain(..) {
+            let refresh_token = token.take_refresh_token();
+            self.unrevoked.add(Some(&token), refresh_token);
+            flight.finish(Err(signed_out_meanwhile()));
+        }
+    }
+
+    /// Ends every flight of a worker that will not go on, and returns its task. That says nothing
+    /// about the source, so it starts no backoff.
+    pub(in crate::manager) fn interrupt(
+        &mut self,
+        error: Error,
+        refresh_token: &RefreshToken,
+    ) -> Option<Arc<Task>> {
+        self.was_interrupted |= self.renewal.is_some();
+        if self.revocation.is_some() {
+            self.retire(refresh_token);
+        }
+        for flight in self.flights() {
+            flight.finish(Err(error.clone()));
+        }
+        self.sign_ins.clear();
+        self.renewal = None;
+        for flight in
+            [&mut self.revoking, &mut self.revocation, &mut self.signing_in, &mut self.flush]
+        {
+            *flight = None;
+        }
+        self.task.take()
+    }
+
+    pub(in crate::manager) fn flights(&self) -> impl Iterator<Item = &Flight> {
+        self.running().chain(&self.flush)
+    }
+
+    /// The revocations, the sign-ins and the renewal.
+    pub(in crate::manager) fn running(&self) -> impl Iterator<Item = &Flight> {
+        let renewal = self.renewal.as_ref().map(|renewal| &renewal.flight);
+        let sign_ins = self.signing_in.iter().chain(self.sign_ins.iter().map(|next| &next.flight));
+        self.revoking.iter().chain(&self.revocation).chain(sign_ins).chain(renewal)
+    }
+}
+
+fn signed_out_meanwhile() -> Error {
+    Error::plain(ErrorKind::Interrupted, "`revoke` was called before the sign-in had been saved")
+}

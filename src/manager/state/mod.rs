@@ -1,0 +1,122 @@
+//! What the manager knows, and every rule for changing it. Nothing here waits or does I/O.
+//!
+//! This file has the data. Start with `decide.rs`, which answers every caller, and then `jobs.rs`.
+
+mod decide;
+mod install;
+mod jobs;
+mod queueing;
+mod refusals;
+
+pub(super) use self::jobs::Job;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use secrecy::SecretString;
+
+use crate::{
+    common::{policy::Schedule, refresh_token::RefreshToken, time::Moment},
+    error::Error,
+    manager::{
+        budget::Budget,
+        flight::{Flight, Renewal},
+        queue::FetchQueue,
+        revocation::Unrevoked,
+        sign_in::SignIn,
+        slot::{Generation, PreparedToken},
+        stats::Stats,
+        task::Task,
+    },
+};
+
+#[derive(Default)]
+pub(super) struct State {
+    held: Option<Held>,
+    last_generation: Generation,
+    backoff: Option<Backoff>,
+    /// The last renewal's runtime did not last. Callers see the next one to its end.
+    was_interrupted: bool,
+    pub(super) task: Option<Arc<Task>>,
+    renewal: Option<Renewal>,
+    /// How many callers are waiting for a token.
+    pub(super) callers: usize,
+    pub(super) queue: Option<Arc<dyn FetchQueue>>,
+    /// The revocation that is next, and the one that is running.
+    pub(super) revocation: Option<Flight>,
+    pub(super) revoking: Option<Flight>,
+    /// The sign-ins that are next, oldest first, and the one that is being saved.
+    pub(super) sign_ins: VecDeque<SignIn>,
+    signing_in: Option<Flight>,
+    pub(super) flush: Option<Flight>,
+    /// Refresh tokens that `on_refresh_token` has yet to take, oldest first.
+    pub(super) undelivered: VecDeque<SecretString>,
+    budget: Budget,
+    pub(super) unrevoked: Unrevoked,
+    pub(super) stats: Stats,
+}
+
+struct Held {
+    token: Arc<PreparedToken>,
+    schedule: Schedule,
+    status: Status,
+    /// When the server last said that this token ends.
+    stated_end: Option<Moment>,
+    /// Refusals before this moment cause no fetch.
+    settles_at: Option<Moment>,
+    was_refused: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Status {
+    Good,
+    /// To be replaced, but better than nothing: other routes may still accept it.
+    Refused,
+    /// Never to be sent again. It is held only so that `revoke` can find it.
+    Invalidated,
+}
+
+/// A run of failed fetches.
+pub(super) struct Backoff {
+    failures: u32,
+    latest: Error,
+    until: Moment,
+}
+
+impl State {
+    pub(super) fn renewal(&self) -> Option<&Renewal> {
+        self.renewal.as_ref()
+    }
+
+    pub(super) fn invalidate(&mut self) {
+        if let Some(held) = &mut self.held {
+            held.status = Status::Invalidated;
+        }
+    }
+
+    /// Takes both tokens out of use, to be revoked.
+    pub(super) fn retire(&mut self, refresh_token: &RefreshToken) {
+        let held = self.held.take();
+        self.unrevoked.add(held.as_ref().map(|held| &held.token.value), refresh_token.take());
+        self.undelivered.clear();
+    }
+
+    pub(super) fn expires_in(&self, now: Moment) -> Option<Duration> {
+        self.usable(now).map(|held| now.until(held.schedule.expires_at))
+    }
+
+    fn usable(&self, now: Moment) -> Option<&Held> {
+        self.held.as_ref().filter(|held| {
+            held.status != Status::Invalidated && !now.reached(held.schedule.expires_at)
+        })
+    }
+
+    fn is_due(&self, now: Moment) -> bool {
+        self.usable(now).is_none_or(|held| {
+            held.status == Status::Refused || now.reached(held.schedule.renew_at)
+        })
+    }
+
+    pub(super) fn backing_off(&self, now: Moment) -> Option<&Backoff> {
+        self.backoff.as_ref().filter(|backoff| !now.reached(backoff.until))
+    }
+}
