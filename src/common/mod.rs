@@ -5,6 +5,7 @@
 //! `refresh_token.rs` has every way in which a refresh token can change.
 
 pub(crate) mod challenge;
+pub(crate) mod json;
 pub(crate) mod mask;
 pub(crate) mod origin;
 pub(crate) mod policy;

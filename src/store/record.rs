@@ -1,15 +1,12 @@
 //! The stored form of a token. `docs/stores.md` specifies it.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
-use serde_json::{Map, Value, value::RawValue};
+use serde_json::{Map, Value};
 
 use crate::{
-    common::{text, time::Moment},
+    common::{json, text, time::Moment},
     token::{Issued, LONGEST_LIFETIME, Token},
 };
 
@@ -116,12 +113,8 @@ impl Record {
 
     /// Keeps each part that can be read: a refresh token may be the only one there is.
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Unreadable> {
-        let text = text::decode(bytes);
-        let raw: BTreeMap<String, &RawValue> =
-            serde_json::from_str(&text).or(Err(Unreadable::Damaged))?;
-        let read =
-            |(name, raw): (String, &RawValue)| Some((name, serde_json::from_str(raw.get()).ok()?));
-        let fields = Value::Object(raw.into_iter().filter_map(read).collect());
+        let object = json::read_object(&text::decode(bytes)).or(Err(Unreadable::Damaged))?;
+        let fields = Value::Object(object.fields);
         match fields["version"].as_u64() {
             Some(VERSION) => {}
             Some(version) if version > VERSION => return Err(Unreadable::Newer(version)),

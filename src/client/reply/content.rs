@@ -1,14 +1,17 @@
 //! From bytes to fields. The bytes decide how they are read, since servers mislabel them.
 
-use std::{collections::BTreeMap, io::Read};
+use std::io::Read;
 
 use flate2::read::{DeflateDecoder, GzDecoder, ZlibDecoder};
 use http::{HeaderMap, header::CONTENT_ENCODING};
 use secrecy::zeroize::Zeroizing;
-use serde_json::{Map, Value, value::RawValue};
+use serde_json::{Map, Value};
 
 use super::invalid;
-use crate::{common::text, error::Error};
+use crate::{
+    common::{json, text},
+    error::Error,
+};
 
 pub(in crate::client) type Fields = Map<String, Value>;
 
@@ -28,7 +31,7 @@ impl Content {
         let text = text::decode(body);
         let text = text::trim(&text);
         if text.starts_with('{') {
-            return json(text).map(Self::Fields);
+            return json_object(text).map(Self::Fields);
         }
         Ok(form(text).map_or_else(|| Self::Text(text.to_owned()), Self::Fields))
     }
@@ -50,22 +53,13 @@ fn inflate(body: &[u8], headers: &HeaderMap, limit: usize) -> Option<Zeroizing<V
     read(&mut ZlibDecoder::new(body)).or_else(|| read(&mut DeflateDecoder::new(body)))
 }
 
-/// Reads each field apart, so that one which no `Value` can hold, such as `1e999`, is just left out.
-fn json(text: &str) -> Result<Fields, Error> {
-    // The parser's messages for an object give a position, and quote nothing.
-    let raw: BTreeMap<String, &RawValue> = serde_json::from_str(text)
+fn json_object(text: &str) -> Result<Fields, Error> {
+    let object = json::read_object(text)
         .map_err(|cause| invalid(format!("the body is not valid JSON: {cause}")))?;
-    let mut fields = Fields::new();
-    for (name, raw) in raw {
-        match serde_json::from_str(raw.get()) {
-            Ok(value) => drop(fields.insert(name, value)),
-            Err(cause) if cause.to_string().contains("recursion limit") => {
-                return Err(invalid("the body is JSON nested too deeply"));
-            }
-            Err(_) => {}
-        }
+    if object.is_too_deep {
+        return Err(invalid("the body is JSON nested too deeply"));
     }
-    Ok(fields)
+    Ok(object.fields)
 }
 
 fn form(text: &str) -> Option<Fields> {
