@@ -129,7 +129,6 @@ mod manual {
     #[cfg(feature = "pool")]
     #[doc = include_str!("../docs/pools.md")]
     mod pools {}
-    #[cfg(feature = "tonic")]
     #[doc = include_str!("../docs/recipes.md")]
     mod recipes {}
     #[cfg(all(feature = "file-store", feature = "sign-in"))]

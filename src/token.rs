@@ -71,7 +71,10 @@ impl Token {
     #[must_use]
     pub fn with_lifetime(self, lifetime: Duration) -> Self {
         let lifetime = (!lifetime.is_zero()).then(|| lifetime.min(LONGEST_LIFETIME));
-        self.edit(|fields| (fields.lifetime, fields.is_lifetime_hint) = (lifetime, false))
+        self.edit(|fields| {
+            fields.lifetime = lifetime;
+            fields.is_lifetime_hint = false;
+        })
     }
 
     /// Sets the refresh token that came with it. An empty one means none.
@@ -90,7 +93,9 @@ impl Token {
     /// Adds a field for [`extra`](Self::extra) to return.
     #[must_use]
     pub fn with_extra(self, name: impl Into<String>, value: impl Into<Value>) -> Self {
-        self.edit(|fields| drop(fields.extra.insert(name.into(), value.into())))
+        self.edit(|fields| {
+            fields.extra.insert(name.into(), value.into());
+        })
     }
 
     /// The access token itself, without `Bearer`.

@@ -36,8 +36,12 @@ impl Discovery {
                 // The next place is on the same server.
                 Err(error) if is_about_the_server(&error) => return Err(error),
                 Err(error) => {
-                    let earlier = failure.filter(|earlier| telling(earlier) >= telling(&error));
-                    failure = earlier.or(Some(error));
+                    if failure
+                        .as_ref()
+                        .is_none_or(|earlier| usefulness(&error) > usefulness(earlier))
+                    {
+                        failure = Some(error);
+                    }
                 }
             }
         }
@@ -117,10 +121,11 @@ fn is_about_the_server(error: &Error) -> bool {
 }
 
 /// Ranks errors by how much they tell the user. A 404 is expected in all places but one.
-fn telling(error: &Error) -> u8 {
+fn usefulness(error: &Error) -> u8 {
     match error.kind() {
         ErrorKind::Config | ErrorKind::Cleartext => 3,
         ErrorKind::Unavailable => 2,
-        _ => u8::from(error.status().is_none_or(|status| status != 404)),
+        _ if error.status() == Some(http::StatusCode::NOT_FOUND) => 0,
+        _ => 1,
     }
 }

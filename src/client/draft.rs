@@ -115,7 +115,9 @@ impl Draft {
         for (name, value) in &self.fields {
             let value = Value::from(value.as_str());
             match object.get_mut(name) {
-                None => drop(object.insert(name.clone(), value)),
+                None => {
+                    object.insert(name.clone(), value);
+                }
                 Some(Value::Array(list)) => list.push(value),
                 Some(first) => *first = Value::Array(vec![first.take(), value]),
             }

@@ -162,10 +162,11 @@ impl Options {
         let signs = proof.is_some_and(Proof::is_private_key);
         let has_assertion = signs || matches!(proof, Some(Proof::Assertion(_)));
         let can_revoke = self.revocation_url.is_some() || matches!(self.start, Start::Issuer);
-        let (assertion, sets_revocation_method) =
-            (&self.assertion, self.revocation_auth_method.is_some());
+        let assertion = &self.assertion;
+        let sets_revocation_method = self.revocation_auth_method.is_some();
 
-        let (secret, key) = ("a client secret", "`private_key_jwt`");
+        let secret = "a client secret";
+        let key = "`private_key_jwt`";
         let any_assertion = "`assertion_file`, `assertion_with` or `private_key_jwt`";
         let settings = [
             ("auth_method", self.auth_method.is_some() && !has_secret, secret),
@@ -250,14 +251,17 @@ impl Options {
         for (_, scope) in self.params.extract_if(.., |(name, _)| name == "scope") {
             self.scopes.extend(scope.expose_secret().split_whitespace().map(String::from));
         }
-        match self.params.iter().find(|(name, _)| name.is_empty() || OWN_PARAMS.contains(&&**name))
-        {
-            Some((name, _)) if name.is_empty() => Err(Error::config("a `param` has an empty name")),
-            Some((name, _)) => {
-                Err(Error::config(format!("`{name}` cannot be a `param`: the client sets it")))
+        for (name, _) in &self.params {
+            if name.is_empty() {
+                return Err(Error::config("a `param` has an empty name"));
             }
-            None => Ok(()),
+            if OWN_PARAMS.contains(&name.as_str()) {
+                return Err(Error::config(format!(
+                    "`{name}` cannot be a `param`: the client sets it"
+                )));
+            }
         }
+        Ok(())
     }
 
     fn check_headers(&self) -> Result<HeaderMap, Error> {
@@ -291,7 +295,9 @@ impl Options {
         let mut settings = vec![[start, "", &url]];
         settings.extend(identity.map(|identity| ["client_id", "", &identity.id]));
         settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
-        settings.extend(self.uses_id_token.then_some(["use_id_token", "", ""]));
+        if self.uses_id_token {
+            settings.push(["use_id_token", "", ""]);
+        }
         for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
             settings.extend(pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]));
         }

@@ -23,7 +23,8 @@ impl Config {
     where
         F: Future<Output = Result<Draft, Error>>,
     {
-        let (role, origin) = (Role::TokenEndpoint, &endpoint.origin);
+        let role = Role::TokenEndpoint;
+        let origin = &endpoint.origin;
         let target = Target { role, method: &Method::POST, origin, path: endpoint.uri.path() };
         let mut may_resend_for_nonce = true;
         let mut may_resend_for_clock = true;

@@ -60,12 +60,15 @@ impl Secret {
             Self::File(path) => (read_file(path).await, path.display().to_string()),
             Self::Callback(callback) => (callback().await, "its callback".to_owned()),
         };
-        read.map(Zeroizing::new)
-            .and_then(|text| Ok(clean(&text).map_err(|problem| format!("it {problem}"))?.into()))
-            .map_err(|cause| {
-                let context = format!("could not read the {what} from {place}");
-                Error::caused(ErrorKind::SecretUnavailable, context, cause)
-            })
+        let failed = |cause: BoxError| {
+            let context = format!("could not read the {what} from {place}");
+            Error::caused(ErrorKind::SecretUnavailable, context, cause)
+        };
+        let text = Zeroizing::new(read.map_err(failed)?);
+        match clean(&text) {
+            Ok(secret) => Ok(secret.into()),
+            Err(problem) => Err(failed(format!("it {problem}").into())),
+        }
     }
 }
 

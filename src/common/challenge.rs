@@ -26,7 +26,8 @@ pub(crate) fn challenge_errors(headers: &HeaderMap) -> Vec<String> {
     let mut errors = Vec::new();
     for challenge in headers.get_all(WWW_AUTHENTICATE) {
         let challenge = String::from_utf8_lossy(challenge.as_bytes()).to_ascii_lowercase();
-        let (mut quoted, mut escaped) = (false, false);
+        let mut quoted = false;
+        let mut escaped = false;
         let parameters = challenge.split(|c| {
             quoted ^= c == '"' && !escaped;
             escaped = c == '\\' && !escaped;

@@ -144,7 +144,7 @@ impl RefreshToken {
 
     /// Gives up a token that the client can do without, and leaves any other.
     pub(crate) fn discard(&self) -> Option<SecretString> {
-        (!self.is_irreplaceable).then(|| self.take()).flatten()
+        if self.is_irreplaceable { None } else { self.take() }
     }
 
     /// Removes the token, to be revoked.

@@ -91,9 +91,9 @@ impl Prover {
         let _ = serde_json::to_writer(&mut claims, &epoch_seconds(known.now()));
         for (name, text) in texts {
             if let Some(text) = text {
-                [br#",""#, name.as_bytes(), br#"":"#]
-                    .iter()
-                    .for_each(|part| claims.extend_from_slice(part));
+                claims.extend_from_slice(br#",""#);
+                claims.extend_from_slice(name.as_bytes());
+                claims.extend_from_slice(br#"":"#);
                 let _ = serde_json::to_writer(&mut claims, text);
             }
         }

@@ -90,7 +90,8 @@ impl SigningKey {
         use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
         let pair = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
             .map_err(|_| Error::plain(ErrorKind::SecretUnavailable, "could not generate a key"))?;
-        let (pair, algorithm) = (Arc::new(KeyPair::P256(pair)), SigningAlgorithm::Es256);
+        let pair = Arc::new(KeyPair::P256(pair));
+        let algorithm = SigningAlgorithm::Es256;
         Ok(Self { pair, algorithm, key_id: None, thumbprint: None, is_generated: true })
     }
 
@@ -103,7 +104,8 @@ impl SigningKey {
         let is_rsa =
             |algorithm| matches!(algorithm, SigningAlgorithm::Rs256 | SigningAlgorithm::Ps256);
         if algorithm != self.algorithm && !(is_rsa(algorithm) && is_rsa(self.algorithm)) {
-            let (wanted, fitting) = (algorithm.name(), self.algorithm.name());
+            let wanted = algorithm.name();
+            let fitting = self.algorithm.name();
             return Err(Error::config(format!("the signing key is for {fitting}, not {wanted}")));
         }
         self.algorithm = algorithm;
@@ -159,7 +161,8 @@ impl SigningKey {
             jwt.push('.');
             URL_SAFE_NO_PAD.encode_string(signature, jwt);
         };
-        let (message, random) = (jwt.as_bytes(), &SystemRandom::new());
+        let message = jwt.as_bytes();
+        let random = &SystemRandom::new();
         match &*self.pair {
             KeyPair::Rsa(pair) => {
                 let padding: &'static dyn RsaEncoding = match self.algorithm {

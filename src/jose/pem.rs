@@ -67,7 +67,8 @@ pub(super) fn private_key(file: &[u8]) -> Result<KeyPair, Error> {
 
 /// Finds the certificate of `pair`, wherever it stands among the others in the file.
 pub(super) fn certificate(file: &[u8], pair: &KeyPair) -> Result<CertificateDer<'static>, Error> {
-    let (text, public_key) = (normalise(file), pair.public_key());
+    let text = normalise(file);
+    let public_key = pair.public_key();
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes()).flatten().collect();
     if certificates.is_empty() {
         return Err(Error::config("there is no readable `-----BEGIN CERTIFICATE-----` block"));

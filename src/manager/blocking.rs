@@ -94,11 +94,16 @@ impl TokenManager {
             return Ok(token);
         }
         let failed = |cause| Error::caused(ErrorKind::Interrupted, "could not run a fetch", cause);
-        let (tokens, (answer, answered)) = (self.clone(), mpsc::sync_channel(1));
+        let tokens = self.clone();
+        let (answer, answered) = mpsc::sync_channel(1);
         background_runtime().map_err(failed)?.spawn(async move {
             let token = tokens.token().await;
             tokens.flush().await;
-            answer.send(tokens.usable_token().map_or(token, Ok))
+            // A renewal may have brought a newer token during the flush.
+            match tokens.usable_token() {
+                Some(newest) => answer.send(Ok(newest)),
+                None => answer.send(token),
+            }
         });
         answered.recv().map_err(|cause| failed(io::Error::other(cause)))?
     }
@@ -131,5 +136,11 @@ fn is_in_async_task() -> bool {
     let mut cx = Context::from_waker(Waker::noop());
     // Dropped without progress, the first step gives back all that were taken after it.
     let Poll::Ready(_first) = coop::poll_proceed(&mut cx) else { return true };
-    (0..=u8::MAX).any(|_| coop::poll_proceed(&mut cx).map(|step| step.made_progress()).is_pending())
+    for _ in 0..=u8::MAX {
+        match coop::poll_proceed(&mut cx) {
+            Poll::Ready(step) => step.made_progress(),
+            Poll::Pending => return true,
+        }
+    }
+    false
 }

@@ -50,10 +50,15 @@ impl Budget {
             return BudgetVerdict::Denied;
         }
         if !self.ceiling.has_room(now, ceiling) {
-            let is_news = !std::mem::replace(&mut self.has_reported_ceiling, true);
-            return if is_news { BudgetVerdict::CeilingReached } else { BudgetVerdict::Denied };
+            if self.has_reported_ceiling {
+                return BudgetVerdict::Denied;
+            }
+            self.has_reported_ceiling = true;
+            return BudgetVerdict::CeilingReached;
         }
-        self.has_reported_ceiling &= self.ceiling.full_at > now.monotonic;
+        if self.ceiling.full_at <= now.monotonic {
+            self.has_reported_ceiling = false;
+        }
         self.ceiling.take(now, ceiling);
         if is_refundable {
             self.allowance.take(now, ALLOWANCE);
@@ -69,7 +74,8 @@ impl Budget {
     }
 
     pub(super) fn note_accepted(&mut self) {
-        (self.refusals_in_a_row, self.is_run_spent) = (0, false);
+        self.refusals_in_a_row = 0;
+        self.is_run_spent = false;
     }
 
     pub(super) fn note_new_token(&mut self) {

@@ -161,7 +161,8 @@ impl TokenManagerBuilder {
             );
         }
         let record = self.store.zip(self.store_key).map(|(store, key)| {
-            let (clocks, policy) = (self.clocks.clone(), self.policy.clone());
+            let clocks = self.clocks.clone();
+            let policy = self.policy.clone();
             Box::new(SharedRecord::new(store, key, self.refresh_token.clone(), clocks, policy))
         });
         let shared = Shared {

@@ -27,7 +27,8 @@ pub(super) async fn run_without_store(shared: &Shared) -> Result<Issued, Error> 
 }
 
 pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issued, Error> {
-    let (policy, refresh_token) = (&shared.policy, &shared.refresh_token);
+    let policy = &shared.policy;
+    let refresh_token = &shared.refresh_token;
     let mut attempts = policy.fetch_attempts;
     let mut turn = take_turn(shared, Need::Request).await?;
 
@@ -113,13 +114,21 @@ async fn attempt(
     });
     let mut result =
         running_timeout(limit, call).await.unwrap_or_else(|| Err(shared.timed_out("token")));
-    let successor =
-        result.as_mut().map_or_else(Error::take_refresh_token, Token::take_refresh_token);
+    let successor = match &mut result {
+        Ok(token) => token.take_refresh_token(),
+        Err(error) => error.take_refresh_token(),
+    };
     on_reply(result.as_ref().err());
     shared.update(|state, _| {
-        state.stats.failures += u64::from(result.is_err());
-        let successor = successor.filter(|token| shared.refresh_token.replace(token, false));
-        state.undelivered.extend(successor.filter(|_| shared.callback.is_some()));
+        if result.is_err() {
+            state.stats.failures += 1;
+        }
+        if let Some(successor) = successor {
+            let is_new = shared.refresh_token.replace(&successor, false);
+            if is_new && shared.callback.is_some() {
+                state.undelivered.push_back(successor);
+            }
+        }
     });
     let mut token = result?;
     // A reply leaves the scopes out if they are those that were asked for (RFC 6749, section 5.1).

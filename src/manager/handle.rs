@@ -136,12 +136,17 @@ impl TokenManager {
     pub(super) async fn outcome_within(&self, flight: &Flight, limit: Duration) -> Option<Outcome> {
         let outcome =
             portable_timeout(self.shared.has_tokio_timer(), limit, flight.outcome()).await;
-        outcome.or_else(|| {
-            let is_stalled = worker::update(&self.shared, |state, _, _| {
-                state.task.as_ref().is_some_and(|task| task.is_stalled())
-            });
-            flight.try_outcome().or_else(|| is_stalled.then(|| Err(worker::stalled())))
-        })
+        if outcome.is_some() {
+            return outcome;
+        }
+        let is_stalled = worker::update(&self.shared, |state, _, _| {
+            state.task.as_ref().is_some_and(|task| task.is_stalled())
+        });
+        // That update ends the flight if it has given a stalled worker up.
+        match flight.try_outcome() {
+            None if is_stalled => Some(Err(worker::stalled())),
+            outcome => outcome,
+        }
     }
 }
 

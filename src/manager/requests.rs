@@ -49,7 +49,8 @@ impl TokenManager {
         refused: Option<Generation>,
     ) -> impl Future<Output = Result<Arc<PreparedToken>, Error>> + use<> {
         // The caller counts from now, since it may leave before it has polled the future.
-        let (tokens, waiting) = (self.clone(), Waiting::begin(&self.shared));
+        let tokens = self.clone();
+        let waiting = Waiting::begin(&self.shared);
         async move {
             let result = tokens.ask_until_decided(refused).await;
             drop(waiting);
@@ -126,7 +127,8 @@ impl TokenManager {
     /// Returns `None` if the renewal budget is used up. The caller then gets the 401.
     #[cold]
     pub(crate) fn note_refused(&self, token: Generation) -> Option<Replacement> {
-        let (shared, source) = (&self.shared, self.shared.source.name());
+        let shared = &self.shared;
+        let source = self.shared.source.name();
         let ceiling = shared.policy.renewal_ceiling;
         let Some((verdict, is_first)) =
             shared.update(|state, now| state.refuse(token, now, ceiling))

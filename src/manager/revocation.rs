@@ -62,14 +62,15 @@ impl Unrevoked {
         secret: &str,
         result: Result<(), Error>,
     ) -> Result<(), Error> {
-        let is_settled =
-            result.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::Unsupported);
-        let Some(position) = self.position(kind, secret).filter(|_| is_settled) else {
+        if result.as_ref().is_err_and(|error| error.kind() != ErrorKind::Unsupported) {
             return result;
-        };
+        }
+        let Some(position) = self.position(kind, secret) else { return result };
         for other in &mut self.0 {
             let is_partner = other.partner.as_ref().is_some_and(|it| it.expose_secret() == secret);
-            other.is_partner_revoked |= is_partner && kind == TokenKind::Refresh && result.is_ok();
+            if is_partner && kind == TokenKind::Refresh && result.is_ok() {
+                other.is_partner_revoked = true;
+            }
         }
         if self.0.remove(position).is_partner_revoked { Ok(()) } else { result }
     }

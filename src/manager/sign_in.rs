@@ -36,7 +36,10 @@ impl TokenManager {
             ));
         }
         let flight = worker::update(&self.shared, |state, now, has_runtime| {
-            let flight = has_runtime.then(Flight::default)?;
+            if !has_runtime {
+                return None;
+            }
+            let flight = Flight::default();
             state.sign_ins.push_back(SignIn { token, at: now, flight: flight.clone() });
             Some(flight)
         });

@@ -20,8 +20,19 @@ pub(super) struct Task {
     /// Tells it of new work.
     pub(super) wake: Notify,
     heartbeat: Duration,
-    /// When it last ran, and when a caller on another runtime first found that it does not.
-    last_seen: Mutex<(Instant, Option<Instant>)>,
+    activity: Mutex<Activity>,
+}
+
+struct Activity {
+    last_ran_at: Instant,
+    /// When a caller on another runtime first noticed that the task is not running.
+    found_stalled_at: Option<Instant>,
+}
+
+impl Activity {
+    fn now() -> Self {
+        Self { last_ran_at: Instant::now(), found_stalled_at: None }
+    }
 }
 
 impl Task {
@@ -31,7 +42,7 @@ impl Task {
             abort: OnceLock::new(),
             wake: Notify::new(),
             heartbeat: fetch_timeout / 10,
-            last_seen: Mutex::new((Instant::now(), None)),
+            activity: Mutex::new(Activity::now()),
         }
     }
 
@@ -42,26 +53,29 @@ impl Task {
     }
 
     pub(super) fn abort(&self) {
-        self.abort.get().inspect(|task| task.abort());
+        if let Some(task) = self.abort.get() {
+            task.abort();
+        }
     }
 
     /// Shows that the task's runtime is running. It never returns.
     pub(super) async fn beat(&self) {
         loop {
-            *lock(&self.last_seen) = (Instant::now(), None);
+            *lock(&self.activity) = Activity::now();
             sleep(self.heartbeat).await;
         }
     }
 
     pub(super) fn is_stalled(&self) -> bool {
-        lock(&self.last_seen).0.elapsed() > self.heartbeat * 5
+        lock(&self.activity).last_ran_at.elapsed() > self.heartbeat * 5
     }
 
     /// Whether callers on `runtime` have found it stalled for `limit`. A caller on its own runtime
     /// has no cause to give it up: it runs again as soon as that caller waits.
     pub(super) fn is_overdue(&self, runtime: &Handle, limit: Duration) -> bool {
-        runtime.id() != self.runtime.id()
-            && self.is_stalled()
-            && lock(&self.last_seen).1.get_or_insert_with(Instant::now).elapsed() >= limit
+        if runtime.id() == self.runtime.id() || !self.is_stalled() {
+            return false;
+        }
+        lock(&self.activity).found_stalled_at.get_or_insert_with(Instant::now).elapsed() >= limit
     }
 }

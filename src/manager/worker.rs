@@ -37,8 +37,10 @@ pub(super) fn update<T>(
     shared: &Arc<Shared>,
     change: impl FnOnce(&mut State, Moment, bool) -> T,
 ) -> T {
-    let (runtime, policy) = (shared.runtime(), &shared.policy);
-    let (mut overdue, mut started) = (None, None);
+    let runtime = shared.runtime();
+    let policy = &shared.policy;
+    let mut overdue = None;
+    let mut started = None;
     let result = shared.update(|state, now| {
         let Some(runtime) = runtime else { return change(state, now, false) };
         let awaits_reply = shared.refresh_token.awaits_reply();
@@ -58,7 +60,9 @@ pub(super) fn update<T>(
         }
         result
     });
-    overdue.inspect(|task| task.abort());
+    if let Some(task) = overdue {
+        task.abort();
+    }
     if let Some(task) = started {
         let worker = Worker { shared: shared.clone(), task: task.clone(), deliver: Notify::new() };
         task.spawn(worker.run().instrument(Span::current()));
@@ -97,8 +101,10 @@ impl Worker {
     }
 
     async fn run_jobs(&self) {
-        let (shared, source) = (&*self.shared, self.shared.source.name());
-        let (mut lease, mut failed_saves) = (Lease::default(), 0);
+        let shared = &*self.shared;
+        let source = self.shared.source.name();
+        let mut lease = Lease::default();
+        let mut failed_saves = 0;
         let next =
             |state: &mut State, now| state.next_job(shared.has_unsaved(state), now, &shared.policy);
         while let Some(job) = self.update(next).flatten() {
@@ -175,7 +181,9 @@ impl Worker {
             Err(error) => tracing::warn!(%error, "could not revoke every token"),
         }
         self.update(|state, _| {
-            state.revoking.take().map(|flight| flight.finish(result.map(|()| None)))
+            if let Some(flight) = state.revoking.take() {
+                flight.finish(result.map(|()| None));
+            }
         });
     }
 
@@ -190,7 +198,7 @@ impl Worker {
             // An access token is not worth holding up a process's exit for more than one try.
             let is_at_stake = shared.record.is_some() && shared.refresh_token.is_only_copy();
             let is_done = !is_at_stake && state.undelivered.is_empty();
-            if let Some(flight) = state.flush.take_if(|_| is_done) {
+            if is_done && let Some(flight) = state.flush.take() {
                 flight.finish(Ok(None));
             }
             shared.has_unsaved(state)

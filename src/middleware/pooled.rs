@@ -16,7 +16,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> AnyPool for TokenPool<K> {
         if let Some(tenant) = self.borrow(key) {
             return Ok(Found::AtHand(tenant));
         }
-        let (pool, key) = (self.clone(), key.clone());
+        let pool = self.clone();
+        let key = key.clone();
         Ok(Found::Later(Box::new(Lookup {
             tenant: Box::pin(async move { pool.get(key).await.map(Tenant::new) }),
             keep_permit_for: time_to_keep_permit(self.factory_timeout()),

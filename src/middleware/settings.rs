@@ -123,8 +123,8 @@ impl Settings {
 
     #[inline(never)]
     fn admits_unusual(&self, request: &impl Outgoing) -> Result<bool, Error> {
-        let (admitted, destination) =
-            (self.admits_origin(request.origin())?, request.destination());
+        let admitted = self.admits_origin(request.origin())?;
+        let destination = request.destination();
         if admitted {
             self.usual_destination.get_or_init(|| destination.map(String::from));
         }

@@ -77,7 +77,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
         let entries = self.entries.pin();
         let idle_timeout = nanos(self.limits.idle_timeout);
         let idle_after = idle_timeout + idle_timeout / NOTES_PER_IDLE_TIMEOUT;
-        let (mut with_token, mut without_token) = (Vec::new(), Vec::new());
+        let mut with_token = Vec::new();
+        let mut without_token = Vec::new();
         let mut failed = Vec::new();
         let mut pinned = 0;
         // The keys that have a token, or the only copy of a sign-in.
@@ -96,7 +97,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
                 Entry::Failed { .. } | Entry::Leaving(_) => {
                     match entry.predecessor() {
                         Some(manager) => manager.give_up_saving(),
-                        None => drop(entries.remove(key)),
+                        None => {
+                            entries.remove(key);
+                        }
                     }
                     continue;
                 }
@@ -109,7 +112,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
             if is_idle && !is_pinned(&activity) && self.evict(bookkeeping, key, pooled) {
                 continue;
             }
-            established += usize::from(activity.has_token || activity.has_only_copy);
+            if activity.has_token || activity.has_only_copy {
+                established += 1;
+            }
             let last_use = (pooled.used_after.load(Relaxed), Reverse(unused_for));
             if activity.is_queued && !activity.has_only_copy {
                 // It stays, but does not count as pinned: one server's queue must not fill the pool.

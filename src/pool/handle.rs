@@ -137,7 +137,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
             })
             .collect();
         // All at once, or a fetch that ends meanwhile would pass its turn to one that is queued.
-        managers.iter().for_each(TokenManager::drop_queued_fetch);
+        for manager in &managers {
+            manager.drop_queued_fetch();
+        }
         join_all(managers.iter().map(TokenManager::flush)).await;
     }
 
@@ -197,7 +199,10 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
                 return Err(error.clone());
             }
             Some(entry) => entry.predecessor(),
-            None => tenants.admit(&mut bookkeeping).map(|()| None)?,
+            None => {
+                tenants.admit(&mut bookkeeping)?;
+                None
+            }
         };
         let (outcome, receiver) = watch::channel(None);
         let outcome = Arc::new(outcome);

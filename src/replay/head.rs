@@ -38,7 +38,8 @@ impl Head {
     #[inline(always)]
     pub(super) fn copy<B>(request: &Request<B>) -> Self {
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
-        let (mut copied, uri) = (spare.unwrap_or_default(), request.uri());
+        let mut copied = spare.unwrap_or_default();
+        let uri = request.uri();
         if copied.method != request.method() {
             copied.method = request.method().clone();
         }

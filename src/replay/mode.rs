@@ -119,9 +119,14 @@ fn bytes_at_hand(body: impl Body, size: u64) -> u64 {
     const MOST_FRAMES: usize = 1 << 16;
     let mut body = pin!(body);
     let frames = iter::from_fn(|| body.frame().now_or_never()??.ok()).take(MOST_FRAMES);
-    let counted =
-        frames.filter_map(|frame| frame.into_data().ok()).try_fold(0, |count: u64, data| {
-            Some(count + data.remaining() as u64).filter(|&count| count <= size)
-        });
-    counted.unwrap_or(u64::MAX)
+    let mut count = 0;
+    for frame in frames {
+        if let Some(data) = frame.data_ref() {
+            count += data.remaining() as u64;
+        }
+        if count > size {
+            break;
+        }
+    }
+    count
 }

@@ -103,9 +103,11 @@ impl<B: Body<Data = Bytes, Error: 'static> + Unpin> Body for Reader<B> {
             Next::Frame(frame) => Poll::Ready(Some(Ok(frame))),
             Next::End => Poll::Ready(None),
             Next::SourceFailed(error) => Poll::Ready(Some(Err(error))),
-            Next::CutOff => {
-                abandoned().map_or(Poll::Pending, |error| Poll::Ready(Some(Err(error))))
-            }
+            Next::CutOff => match abandoned() {
+                Some(error) => Poll::Ready(Some(Err(error))),
+                // Ending here would pass for a complete, shorter body.
+                None => Poll::Pending,
+            },
         }
     }
 
@@ -114,8 +116,10 @@ impl<B: Body<Data = Bytes, Error: 'static> + Unpin> Body for Reader<B> {
     }
 
     fn size_hint(&self) -> SizeHint {
-        let hint = |stream| lock::<SharedStream<B>>(stream).size_hint(self.side);
-        self.stream.as_deref().map_or(SizeHint::with_exact(0), hint)
+        match &self.stream {
+            Some(stream) => lock(stream).size_hint(self.side),
+            None => SizeHint::with_exact(0),
+        }
     }
 }
 
@@ -131,18 +135,18 @@ impl<B> Drop for Reader<B> {
 fn abandoned<E: 'static>() -> Option<E> {
     const WHY: &str = "this attempt was abandoned, and the request is being sent again";
 
-    fn offer<T: 'static>(slot: &mut dyn Any, make: impl FnOnce() -> T) {
+    fn set_if_same_type<T: 'static>(slot: &mut dyn Any, make: impl FnOnce() -> T) {
         if let Some(slot) = slot.downcast_mut::<Option<T>>() {
             *slot = Some(make());
         }
     }
 
     let mut error = None;
-    offer(&mut error, || BoxError::from(WHY));
-    offer(&mut error, || io::Error::other(WHY));
+    set_if_same_type(&mut error, || BoxError::from(WHY));
+    set_if_same_type(&mut error, || io::Error::other(WHY));
     #[cfg(feature = "axum")]
-    offer(&mut error, || axum_core::Error::new(WHY));
+    set_if_same_type(&mut error, || axum_core::Error::new(WHY));
     #[cfg(feature = "tonic")]
-    offer(&mut error, || tonic::Status::cancelled(WHY));
+    set_if_same_type(&mut error, || tonic::Status::cancelled(WHY));
     error
 }

@@ -222,19 +222,26 @@ impl<B: Body<Data = Bytes> + Unpin> SharedStream<B> {
     }
 
     fn advance(&mut self, side: Side, cx: &mut Context<'_>) -> Poll<Next<B::Error>> {
-        let (Some(backlog), false) = (&mut self.backlogs[side as usize], self.is_polling_source)
-        else {
+        if self.is_polling_source {
+            return Poll::Ready(Next::CutOff);
+        }
+        let Some(backlog) = &mut self.backlogs[side as usize] else {
             return Poll::Ready(Next::CutOff);
         };
         if let Some(frame) = backlog.pop() {
             return Poll::Ready(Next::Frame(frame));
         }
+        if self.source.is_none() {
+            return Poll::Ready(Next::End);
+        }
         let room = match side {
-            _ if self.source.is_none() => return Poll::Ready(Next::End),
             Side::First if self.reserved && self.first_may_run_ahead() => usize::MAX,
             Side::First if self.reserved => return Poll::Pending,
             Side::First => self.limit,
-            Side::Second => ready!(self.poll_follower(cx).map(|()| usize::MAX)),
+            Side::Second => {
+                ready!(self.poll_follower(cx));
+                usize::MAX
+            }
         };
         self.read_source(side, room, cx)
     }
@@ -257,7 +264,12 @@ impl<B: Body<Data = Bytes> + Unpin> SharedStream<B> {
         let next = polled.map(|polled| match polled {
             None => Next::End,
             Some(Ok(frame)) => {
-                backlogs[side.other() as usize].take_if(|other| !other.push(&frame, room));
+                let other = &mut backlogs[side.other() as usize];
+                if let Some(backlog) = other
+                    && !backlog.push(&frame, room)
+                {
+                    *other = None;
+                }
                 Next::Frame(frame)
             }
             Some(Err(error)) => {

@@ -69,7 +69,9 @@ impl BoundedStore {
         }
         // If none is free, the old one is kept: it may be the one that stands in the way.
         let taken = self.call("lease", self.store.try_lease(&self.key, self.lease_term)).await?;
-        Ok(taken.map(|taken| lease.0 = Some(taken)).is_some())
+        let Some(taken) = taken else { return Ok(false) };
+        lease.0 = Some(taken);
+        Ok(true)
     }
 
     /// Keeps the lease, if there is one, while `work` runs.

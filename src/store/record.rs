@@ -66,7 +66,8 @@ impl Record {
         let token_ends = self.access.as_ref().map(|stored| stored.issued_at + stored.lifetime);
         let end = token_ends.max(self.hold_off_until).max(self.claim.map(|claim| claim.until));
         let left = end.and_then(|end| end.duration_since(now).ok()).unwrap_or_default();
-        let extra = self.refresh_token.as_ref().map_or(Duration::ZERO, |_| REFRESH_TOKEN_KEPT_FOR);
+        let extra =
+            if self.refresh_token.is_some() { REFRESH_TOKEN_KEPT_FOR } else { Duration::ZERO };
         left.min(LONGEST_LIFETIME) + extra
     }
 
@@ -77,7 +78,8 @@ impl Record {
             fields.extend(value.map(|value| (name.to_owned(), value)));
         };
         if let Some(stored) = &self.access {
-            let (token, expires_at) = (&stored.token, stored.issued_at + stored.lifetime);
+            let token = &stored.token;
+            let expires_at = stored.issued_at + stored.lifetime;
             put("access_token", Some(token.secret().into()));
             put("issued_at_ms", Some(to_millis(stored.issued_at)));
             put("expires_at_ms", Some(to_millis(expires_at)));

@@ -48,7 +48,8 @@ impl LeaseWait {
         mut read: impl FnMut(&Record) -> Reading<T>,
     ) -> Result<Waited<T>, Error> {
         let start = Instant::now();
-        let (mut deadline, mut pause) = (start + self.idle_holder, FIRST_POLL);
+        let mut deadline = start + self.idle_holder;
+        let mut pause = FIRST_POLL;
         let mut is_ours = false;
         // The claim that we have probed, without any sign of its claimant since.
         let mut unanswered = None;

@@ -80,8 +80,12 @@ impl JwtBearer {
     fn sign_into(&self, request: &mut Request<'_>) -> Result<(), Error> {
         let mut claims = jose::short_lived_claims(request.draft.now, self.lifetime)?;
         claims["aud"] = request.audience.into();
-        self.parties.iter().for_each(|(&name, value)| claims[name] = value.as_str().into());
-        self.extra.iter().for_each(|(name, value)| claims[name] = value.clone());
+        for (&name, value) in &self.parties {
+            claims[name] = value.as_str().into();
+        }
+        for (name, value) in &self.extra {
+            claims[name] = value.clone();
+        }
         if self.has_scope_claim && !request.scope.is_empty() {
             claims["scope"] = mem::take(&mut request.scope).into();
         }
@@ -119,7 +123,9 @@ impl GrantForm for JwtBearer {
                 .iter()
                 .map(|(name, value)| ["claim".into(), name.clone(), value.to_string()]),
         );
-        key.extend(self.has_scope_claim.then(|| triple("scope_as_claim", "")));
+        if self.has_scope_claim {
+            key.push(triple("scope_as_claim", ""));
+        }
         Some(key)
     }
 

@@ -32,6 +32,10 @@ impl GrantForm for Named {
     }
 
     fn key(&self) -> Option<Vec<[String; 3]>> {
-        Some(Vec::from_iter((self.0 != STANDARD).then(|| triple("grant_type", &self.0))))
+        if self.0 == STANDARD {
+            Some(Vec::new())
+        } else {
+            Some(vec![triple("grant_type", &self.0)])
+        }
     }
 }

@@ -55,7 +55,9 @@ impl GrantForm for OnBehalfOf {
             triple("grant_type", JWT_BEARER),
             triple("on_behalf_of", self.user_token.expose_secret()),
         ];
-        key.extend(self.ends_with_subject.then(|| triple("ends_with_subject", "")));
+        if self.ends_with_subject {
+            key.push(triple("ends_with_subject", ""));
+        }
         Some(key)
     }
 

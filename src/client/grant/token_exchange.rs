@@ -191,7 +191,9 @@ impl GrantForm for TokenExchange {
         let mut key = key_of_tokens(tokens, self.record_name.as_deref())?;
         key.push(triple("grant_type", GRANT_TYPE));
         key.extend(self.targets.iter().map(|(name, value)| triple(name, value)));
-        key.extend(self.ends_with_subject.then(|| triple("ends_with_subject", "")));
+        if self.ends_with_subject {
+            key.push(triple("ends_with_subject", ""));
+        }
         for (role, token) in self.tokens() {
             key.push(triple(&format!("{role}_token_type"), &token.kind));
         }

@@ -22,7 +22,7 @@ pub(super) enum Content {
 
 impl Content {
     pub(super) fn read(body: &[u8], headers: &HeaderMap, limit: usize) -> Result<Self, Error> {
-        let inflated = (body.len() <= limit).then(|| inflate(body, headers, limit)).flatten();
+        let inflated = if body.len() <= limit { inflate(body, headers, limit) } else { None };
         let body = inflated.as_deref().map_or(body, Vec::as_slice);
         if body.len() > limit {
             let error = invalid(format!("the body is larger than the limit of {limit} bytes"));
@@ -33,7 +33,10 @@ impl Content {
         if text.starts_with('{') {
             return json_object(text).map(Self::Fields);
         }
-        Ok(form(text).map_or_else(|| Self::Text(text.to_owned()), Self::Fields))
+        match form(text) {
+            Some(fields) => Ok(Self::Fields(fields)),
+            None => Ok(Self::Text(text.to_owned())),
+        }
     }
 }
 
@@ -47,9 +50,10 @@ fn inflate(body: &[u8], headers: &HeaderMap, limit: usize) -> Option<Zeroizing<V
     if body.starts_with(&[0x1f, 0x8b]) {
         return read(&mut GzDecoder::new(body));
     }
-    headers
-        .get(CONTENT_ENCODING)
-        .filter(|name| name.as_bytes().eq_ignore_ascii_case(b"deflate"))?;
+    if !headers.get(CONTENT_ENCODING)?.as_bytes().eq_ignore_ascii_case(b"deflate") {
+        return None;
+    }
+    // Servers send `deflate` both with the zlib wrapper and without it.
     read(&mut ZlibDecoder::new(body)).or_else(|| read(&mut DeflateDecoder::new(body)))
 }
 

@@ -54,7 +54,8 @@ impl OAuthClient {
         let identity = config.identity.as_ref().ok_or_else(Error::no_client_id)?;
         let endpoint = config.within_timeout(config.authorization_endpoint()).await?;
         let listener = Listener::bind(config.sign_in.redirect_uri.as_deref()).await?;
-        let (state, verifier) = (random_text()?, random_text()?);
+        let state = random_text()?;
+        let verifier = random_text()?;
         let challenge = hmac_sha256::Hash::hash(verifier.expose_secret().as_bytes());
 
         let mut query = form_urlencoded::Serializer::new(String::new());

@@ -94,7 +94,11 @@ impl Driver {
     async fn run_during<T>(&mut self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         poll_fn(|cx| {
-            self.0.take_if(|connection| connection.poll_unpin(cx).is_ready());
+            if let Some(connection) = &mut self.0
+                && connection.poll_unpin(cx).is_ready()
+            {
+                self.0 = None;
+            }
             work.as_mut().poll(cx)
         })
         .await

@@ -94,7 +94,10 @@ impl Clocks {
     }
 
     pub(crate) fn now(&self) -> Moment {
-        self.0.as_deref().map_or_else(system::now, Moment::read)
+        match &self.0 {
+            None => system::now(),
+            Some(clock) => Moment::read(&**clock),
+        }
     }
 
     /// Several times cheaper than [`now`](Self::now), and up to one kernel tick behind it.

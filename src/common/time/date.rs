@@ -29,8 +29,9 @@ pub(crate) fn parse_date(text: &str) -> Option<SystemTime> {
         // ISO 8601 allows a date of digits alone, but a server means a number by that.
         text.find(['-', 'T'])?;
         let mut words = text.splitn(4, ' ');
-        let (day, time, zone) =
-            (words.next()?, words.next().unwrap_or(""), words.next().unwrap_or(""));
+        let day = words.next()?;
+        let time = words.next().unwrap_or("");
+        let zone = words.next().unwrap_or("");
         let (time, zone) =
             if time.contains(':') { (format!("T{time}"), zone) } else { (String::new(), time) };
         let text = [day, &time, if matches!(zone, "UTC" | "GMT") { "Z" } else { zone }].concat();

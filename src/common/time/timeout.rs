@@ -13,7 +13,8 @@ pub(crate) async fn running_timeout<T>(
     work: impl Future<Output = T>,
 ) -> Option<T> {
     let step = (limit / 10).clamp(Duration::from_millis(1), Duration::from_secs(1));
-    let (mut work, mut left) = (pin!(work), limit);
+    let mut work = pin!(work);
+    let mut left = limit;
     loop {
         if let Ok(output) = timeout(step.min(left), &mut work).await {
             return Some(output);

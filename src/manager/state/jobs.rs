@@ -87,7 +87,8 @@ impl State {
             Err(error) => {
                 let failures =
                     self.backoff.as_ref().map_or(1, |run| run.failures.saturating_add(1));
-                let wait = *pause.insert(policy.backoff(failures, &error));
+                let wait = policy.backoff(failures, &error);
+                pause = Some(wait);
                 self.backoff =
                     Some(Backoff { failures, latest: error.clone(), until: now.plus(wait) });
                 Err(error)
@@ -150,11 +151,10 @@ impl State {
         }
         self.sign_ins.clear();
         self.renewal = None;
-        for flight in
-            [&mut self.revoking, &mut self.revocation, &mut self.signing_in, &mut self.flush]
-        {
-            *flight = None;
-        }
+        self.revoking = None;
+        self.revocation = None;
+        self.signing_in = None;
+        self.flush = None;
         self.task.take()
     }
 

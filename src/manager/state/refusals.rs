@@ -28,7 +28,8 @@ impl State {
         } else {
             self.budget.spend(now, ceiling)
         };
-        let is_first = !std::mem::replace(&mut held.was_refused, true);
+        let is_first = !held.was_refused;
+        held.was_refused = true;
         if let BudgetVerdict::Granted { .. } = verdict {
             held.status = Status::Refused;
             self.stats.refused_tokens += 1;

@@ -63,10 +63,10 @@ impl<B> Outgoing for Request<B> {
 
     #[inline]
     fn timeout(&self, headers: NotableHeaders) -> Option<Duration> {
-        headers
-            .has_grpc_timeout
-            .then(|| parse_timeout(self.headers().get(&GRPC_TIMEOUT)?))
-            .flatten()
+        if !headers.has_grpc_timeout {
+            return None;
+        }
+        parse_timeout(self.headers().get(&GRPC_TIMEOUT)?)
     }
 
     fn set_timeout(&mut self, left: Duration) {
@@ -74,9 +74,11 @@ impl<B> Outgoing for Request<B> {
             let number = left.as_nanos() / u128::from(nanos);
             (number <= LARGEST_NUMBER.into()).then(|| format!("{number}{unit}"))
         });
-        let left = text.and_then(|text| text.try_into().ok());
-        if let Some((header, left)) = self.headers_mut().get_mut(&GRPC_TIMEOUT).zip(left) {
-            *header = left;
+        if let Some(text) = text
+            && let Ok(value) = HeaderValue::try_from(text)
+            && let Some(header) = self.headers_mut().get_mut(&GRPC_TIMEOUT)
+        {
+            *header = value;
         }
     }
 

@@ -38,10 +38,18 @@ where
 }
 
 fn unbox(error: BoxError) -> ChainError {
-    (error.downcast().map(|error| *error))
-        .or_else(|error| error.downcast().map(|error| ChainError::Reqwest(*error)))
-        .or_else(|error| error.downcast::<Error>().map(|error| as_source(*error)))
-        .unwrap_or_else(|other| ChainError::middleware(std::io::Error::other(other)))
+    let error = match error.downcast::<ChainError>() {
+        Ok(error) => return *error,
+        Err(other) => other,
+    };
+    let error = match error.downcast::<reqwest::Error>() {
+        Ok(error) => return ChainError::Reqwest(*error),
+        Err(other) => other,
+    };
+    match error.downcast::<Error>() {
+        Ok(error) => as_source(*error),
+        Err(other) => ChainError::middleware(std::io::Error::other(other)),
+    }
 }
 
 /// The chain's error is transparent: it shows what it holds, but skips that among its sources. So

@@ -35,9 +35,10 @@ impl<R> Deliver<Request<tonic::body::Body>, Response<R>> for Auto {
 
     fn deliver(response: Response<R>, attempt: &mut Option<Attempt>) -> Self::Output {
         let mut attempt = attempt.take();
-        let (status, headers) = (response.status(), response.headers());
+        let status = response.status();
+        let headers = response.headers();
         let has_no_trailers = status != StatusCode::OK || grpc_status(headers).is_some();
-        if let Some(attempt) = attempt.take_if(|_| has_no_trailers) {
+        if has_no_trailers && let Some(attempt) = attempt.take() {
             attempt.note_not_refused(status, headers);
         }
         response.map(|inner| GrpcBody { inner, attempt, has_begun: false })

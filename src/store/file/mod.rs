@@ -62,7 +62,8 @@ impl FileStore {
         record: Option<&[u8]>,
         keep_for: Option<Duration>,
     ) -> Result<(), BoxError> {
-        let (lease, record) = (lease.clone(), record.map(|bytes| Zeroizing::new(bytes.to_vec())));
+        let lease = lease.clone();
+        let record = record.map(|bytes| Zeroizing::new(bytes.to_vec()));
         self.off_the_runtime(move |dir| {
             let keep_for = if record.is_some() { keep_for } else { Some(EMPTY_LOCK_KEPT_FOR) };
             // A record that must stay is never beside an end, and an end is newer than its record.

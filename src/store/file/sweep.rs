@@ -68,7 +68,8 @@ fn remove_if_expired(path: &Path) -> io::Result<()> {
         return Ok(());
     }
     // A release that writes no ends may have saved the record since.
-    let (record, end_written_at) = (path.with_extension("json"), lock.metadata()?.modified()?);
+    let record = path.with_extension("json");
+    let end_written_at = lock.metadata()?.modified()?;
     if fs::metadata(&record)
         .and_then(|record| record.modified())
         .is_ok_and(|saved_at| saved_at > end_written_at)

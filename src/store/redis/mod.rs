@@ -132,7 +132,7 @@ impl RedisStore {
         arguments: impl ToRedisArgs,
     ) -> Result<(), BoxError> {
         let held = self.script(lease, &[&[IF_HELD], steps].concat(), arguments).await?;
-        held.then_some(()).ok_or_else(|| "the lease has run out".into())
+        if held { Ok(()) } else { Err("the lease has run out".into()) }
     }
 }
 

@@ -99,7 +99,9 @@ impl SharedRecord {
             && let Some(issued) = record.access.as_ref().and_then(|it| it.date(self.clocks.now()))
             && lock(&self.local).access_tokens.insert(issued.token.secret())
         {
-            lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_only_copy());
+            if !self.refresh_token.is_only_copy() {
+                lock(&self.local).unsaved = None;
+            }
             return Reading::Answer(Ok(issued));
         }
         if self.is_signed_out() {

@@ -58,7 +58,9 @@ impl SharedRecord {
 
     #[cfg(feature = "pool")]
     pub(crate) fn forget_replaceable(&self) {
-        lock(&self.local).unsaved.take_if(|_| !self.refresh_token.is_irreplaceable());
+        if !self.refresh_token.is_irreplaceable() {
+            lock(&self.local).unsaved = None;
+        }
     }
 
     /// Tries once more to save, and returns how long to pause after so many `failures`.
@@ -117,7 +119,9 @@ impl SharedRecord {
         let Unsaved { credential, access, hold_off_until } = unsaved;
         let owns_tokens = credential.owns_tokens(&record);
 
-        record.hold_off_until.take_if(|end| self.wait_until(*end).is_none());
+        if record.hold_off_until.is_some_and(|end| self.wait_until(end).is_none()) {
+            record.hold_off_until = None;
+        }
         let is_owner = owns_tokens && record.has_token();
         if hold_off_until.is_some() {
             if credential.owns_wait(&record) {
@@ -151,7 +155,7 @@ impl SharedRecord {
 
     async fn write(&self, lease: &Lease, mut record: Record) -> Result<(), Error> {
         let has_ours = self.is_ours(record.refresh_token.as_ref());
-        if let Some(token) = record.refresh_token.as_ref().filter(|_| has_ours) {
+        if has_ours && let Some(token) = &record.refresh_token {
             lock(&self.local).refresh_tokens.insert(token.expose_secret());
         }
         // A write that seems to fail may have been made, while we go on to spend the token as ours
@@ -161,7 +165,9 @@ impl SharedRecord {
             self.store.save(lease, &record).await?;
             self.refresh_token.set_shared(true);
         }
-        record.claim.take_if(|claim| claim.by == self.id());
+        if record.claim.is_some_and(|claim| claim.by == self.id()) {
+            record.claim = None;
+        }
         self.store.save(lease, &record).await?;
         self.refresh_token.set_shared(has_ours || self.refresh_token.is_shared());
         Ok(())
