@@ -33,7 +33,7 @@ impl Discovery {
                 .and_then(|metadata| self.read(&metadata).map_err(|error| error.about(&location)));
             match found {
                 Ok(endpoints) => return Ok(endpoints),
-                // The next place is on the same server.
+                // The other locations are on the same server, and would fail in the same way.
                 Err(error) if is_about_the_server(&error) => return Err(error),
                 Err(error) => {
                     if failure
@@ -82,7 +82,8 @@ impl Discovery {
             let url = aliases.and_then(|aliases| aliases.get(name)).or(metadata.get(name));
             let checked = self.rules.check(&format!("discovered `{name}`"), url?.as_str()?);
             Some(checked.map(|mut endpoint| {
-                // Or a rogue issuer could have us sign a JWT for another server (CVE-2025-27370).
+                // A rogue issuer could name another server's endpoint, to get a JWT that the other
+                // server accepts (CVE-2025-27370). So such a JWT is addressed to the issuer.
                 if endpoint.origin != self.issuer.origin {
                     endpoint.audience = issuer.to_owned();
                 }

@@ -26,7 +26,7 @@ pub(super) struct Draft {
     pub(super) hint: Option<&'static str>,
     /// It holds a JWT that was dated by our clock.
     pub(super) is_signed: bool,
-    /// When it was begun, and what such a JWT is dated.
+    /// When the request was begun. Any JWT in it is dated by this.
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
     pub(super) encoding: Encoding,

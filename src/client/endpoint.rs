@@ -1,3 +1,5 @@
+//! The URLs of the authorization server, and the rules that they must meet.
+
 use std::fmt;
 
 use http::Uri;

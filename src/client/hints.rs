@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{draft::Draft, reply::Reply};
 use crate::error::{Error, ErrorKind};
 
-/// More than servers usually allow for.
+/// A difference between clocks that is larger than servers usually tolerate.
 const SUSPICIOUS_CLOCK_SKEW: Duration = Duration::from_secs(10);
 
 impl Draft {

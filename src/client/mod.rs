@@ -1,4 +1,9 @@
-//! Talking to the authorization server: requests, client authentication, and reading replies.
+//! Talking to the authorization server. Nothing here caches a token.
+//!
+//! `builder.rs` collects the settings, and `options.rs` checks them and makes a `Config`. Start
+//! reading at `requests.rs`, which makes each request in three steps. A grant from `grant/` and the
+//! client's credentials from `auth.rs` fill in a `Draft`, `transport/` sends it, and `reply/` reads
+//! the answer. `oauth_client.rs` offers these requests to a manager as a `TokenSource`.
 
 mod auth;
 mod builder;

@@ -149,7 +149,8 @@ impl TokenSource for OAuthClient {
         refresh_token: &str,
         granted: Option<&str>,
     ) -> Result<Token, Error> {
-        // An earlier release may have stored one. This error makes the manager use the grant.
+        // An earlier release may have stored a refresh token for this grant. This error makes the
+        // manager drop it and use the grant.
         if !self.uses_refresh_tokens() {
             let message = "this grant is not renewed by a refresh token";
             return Err(Error::plain(ErrorKind::SignInRequired, message));

@@ -31,7 +31,7 @@ const OWN_PARAMS: [&str; 6] = [
 ];
 const MOST_HEADERS: usize = 100;
 
-/// What the first URL is.
+/// Whether the builder was started with the token URL or with the issuer.
 #[derive(Clone, Copy)]
 pub(super) enum Start {
     TokenUrl,
@@ -155,7 +155,7 @@ impl Options {
         Ok((config, grant_or_sign_in))
     }
 
-    /// These are no errors, since programs that set them have always been accepted.
+    /// These are warnings and not errors, because released versions accept such settings.
     fn warn_of_unused_settings(&self) {
         let proof = self.identity.as_ref().map(|identity| &identity.proof);
         let has_secret = matches!(proof, Some(Proof::Secret(_)));

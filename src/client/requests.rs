@@ -157,7 +157,8 @@ impl Config {
 }
 
 fn demands_dpop(error: &Error, draft: &Draft) -> bool {
-    // oidc-provider says no more than this, which otherwise makes no sense for that grant.
+    // oidc-provider answers a missing proof with a bare `invalid_grant`. For client credentials,
+    // that code has no other meaning.
     let is_bare_demand = error.oauth_code() == Some("invalid_grant")
         && draft.has_field("grant_type", "client_credentials");
     is_bare_demand || error.to_string().to_ascii_lowercase().contains("dpop")

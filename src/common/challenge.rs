@@ -20,7 +20,8 @@ pub(crate) fn grpc_status(headers: &HeaderMap) -> Option<&HeaderValue> {
     headers.get(&GRPC_STATUS)
 }
 
-/// The `error` parameters in lower case, and not the quoted text of others (RFC 9110, 11.6.1).
+/// Returns the value of each `error` parameter in `WWW-Authenticate`, in lower case. Text inside
+/// another parameter's quotes is not mistaken for one (RFC 9110, 11.6.1).
 #[cold]
 pub(crate) fn challenge_errors(headers: &HeaderMap) -> Vec<String> {
     let mut errors = Vec::new();

@@ -30,7 +30,8 @@ impl Mask {
         }
     }
 
-    /// For a value that may be a key, or just a word that the error would be poorer without.
+    /// Adds a value that may or may not be a secret. A short one is more likely an ordinary word,
+    /// which the error message needs.
     pub(crate) fn add_if_long(&mut self, value: &str) {
         if value.len() >= RUN {
             self.add(value);

@@ -25,7 +25,7 @@ pub(crate) struct Policy {
     pub(crate) renewal_ceiling: Rate,
 }
 
-/// So many at once, which is at least one, and then one for each interval.
+/// A rate limit: `burst` events at once, and then one for each `interval`. `burst` is at least 1.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Rate {
     pub(crate) burst: u32,
@@ -48,7 +48,7 @@ impl Default for Policy {
     }
 }
 
-/// The turning points in one token's life.
+/// When one token is renewed, and when it expires.
 #[derive(Clone, Copy)]
 pub(crate) struct Schedule {
     requested_at: Moment,
@@ -97,7 +97,8 @@ impl Policy {
         })
     }
 
-    /// The server's wait, within bounds: a tiny one must not turn the backoff off.
+    /// The wait that the server asked for, within bounds. A very short one must not turn the
+    /// backoff off.
     pub(crate) fn stated_wait(&self, error: &Error) -> Option<Duration> {
         let wait = error.retry_after()?;
         Some(wait.min(self.longest_retry_after).max(self.first_backoff))

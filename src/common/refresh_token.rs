@@ -95,8 +95,8 @@ impl RefreshToken {
         }
     }
 
-    /// The token to send, if there is one that may work. One whose reply was never read may be
-    /// spent, and is sent again only if nothing else will do.
+    /// Returns the token to send, and marks it as sent. A token whose last reply was never read may
+    /// be spent already, so it is sent again only if the client has no other grant.
     pub(crate) fn send(&self) -> Option<SecretString> {
         let mut held = lock(&self.held);
         let held = held.as_mut().filter(|held| match held.status {

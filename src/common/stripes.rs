@@ -90,7 +90,8 @@ impl<T> StripedArc<T> {
         if self.own.0.index == Some(index) { self.own.clone() } else { self.stripe(index) }
     }
 
-    /// It never waits: if another thread is at the same stripe, any count will do.
+    /// Opens this stripe, or finds it open. If another thread is doing the same, this does not
+    /// wait, and shares the handle's own count instead.
     fn stripe(&self, index: usize) -> LocalArc<T> {
         let common = &self.own.0.common;
         let Ok(mut known) = common.stripes[index].0.try_lock() else { return self.own.clone() };

@@ -1,3 +1,5 @@
+//! Signing proofs, and learning from responses what the next proof must hold.
+
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};

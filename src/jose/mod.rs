@@ -1,4 +1,7 @@
-//! Private keys, and the JWTs that they sign.
+//! Private keys, and the JWTs that they sign. Nothing here verifies a signature.
+//!
+//! Start with `key.rs`, which has the public `SigningKey`. `pem.rs` reads key files, `jwt.rs` signs
+//! a set of claims, and `jwk.rs` writes the public key in the form that a DPoP proof carries.
 
 #[cfg(feature = "dpop")]
 mod jwk;

@@ -115,8 +115,8 @@ impl TokenManager {
     }
 }
 
-/// One for the process, which never stops: a transport may keep connections on it, and a worker may
-/// still be saving.
+/// Returns the process's one background runtime. It never stops, because a transport may keep
+/// connections on it, and a worker may still be saving a token.
 fn background_runtime() -> io::Result<Handle> {
     static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
     let mut known = lock(&RUNTIME);
@@ -130,8 +130,8 @@ fn background_runtime() -> io::Result<Handle> {
     Ok(known.insert(handle).clone())
 }
 
-/// tokio has no call for this that does not panic. But it limits the work of an async task in one
-/// poll, to 128 steps, and sets no limit where blocking is allowed.
+/// tokio's own check for this panics, so its cooperative budget is used instead. An async task may
+/// take only 128 steps in one poll, while a thread that may block has no such limit.
 fn is_in_async_task() -> bool {
     let mut cx = Context::from_waker(Waker::noop());
     // Dropped without progress, the first step gives back all that were taken after it.

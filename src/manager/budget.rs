@@ -15,7 +15,7 @@ use crate::common::{
     time::{Moment, nanos},
 };
 
-/// Over half a minute apart, so that no minute holds three.
+/// The interval is over half a minute, so that after the burst no minute has three renewals.
 const ALLOWANCE: Rate = Rate { burst: 3, interval: Duration::from_secs(31) };
 
 const REFUSALS_OF_A_DEAD_TOKEN: u8 = 4;
@@ -36,7 +36,8 @@ pub(super) enum BudgetVerdict {
         is_refundable: bool,
     },
     Denied,
-    /// Denied by the ceiling, for the first time since that was full.
+    /// Denied by the ceiling. This is returned once for each episode, so that the warning is logged
+    /// once.
     CeilingReached,
 }
 

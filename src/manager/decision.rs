@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{common::time::Moment, error::Error};
 
-/// What sets a caller apart from a new request, which has the default.
+/// What the state needs to know about a caller. A new request is `Caller::default()`.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Caller {
     /// An API has just refused this token to the caller.

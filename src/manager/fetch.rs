@@ -26,6 +26,7 @@ pub(super) async fn run_without_store(shared: &Shared) -> Result<Issued, Error> 
     run(shared, current.as_deref().unwrap_or(&*shared.source)).await
 }
 
+/// Gets one token. Connection errors and 5xx answers are tried again, within `fetch_attempts`.
 pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issued, Error> {
     let policy = &shared.policy;
     let refresh_token = &shared.refresh_token;
@@ -101,7 +102,8 @@ async fn fetch(shared: &Shared, source: &dyn DynSource, limit: Duration) -> Resu
     attempt(shared, limit, source.fetch(), drop_the_old_one).await
 }
 
-/// Keeps any new refresh token in the very poll that brings it, so that no cancellation loses it.
+/// Makes one request to the source. A new refresh token is kept before anything else is awaited, so
+/// that cancelling this task cannot lose it.
 async fn attempt(
     shared: &Shared,
     limit: Duration,

@@ -1,4 +1,6 @@
-//! One piece of the worker's work, as those who wait for it see it.
+//! A flight is one job of the worker, such as a renewal, together with the callers who wait for it.
+//!
+//! Callers who want the same job share one flight. That is how many requests cause only one fetch.
 
 use tokio::{sync::watch, time::Instant};
 

@@ -97,7 +97,8 @@ impl TokenManager {
         for flight in running {
             let _ = self.outcome(&flight).await;
         }
-        // In steps, so that a worker whose runtime stands still is replaced in time.
+        // The wait is split into steps, because each step can replace a worker whose runtime has
+        // stalled.
         for _ in 0..4 {
             let saving = worker::update(&self.shared, |state, _, has_runtime| {
                 let is_needed =
@@ -122,7 +123,8 @@ impl TokenManager {
         })
     }
 
-    /// The worker bounds every flight, so this ends unless the worker stalls, and then it ends too.
+    /// Waits for the flight to end. This needs no deadline: the worker has a timeout for each job,
+    /// and a worker that has stalled is reported as an error.
     pub(super) async fn outcome(&self, flight: &Flight) -> Outcome {
         loop {
             if let Some(outcome) =

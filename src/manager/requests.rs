@@ -16,7 +16,7 @@ use crate::{common::policy::time_to_keep_permit, error::Error};
 
 /// The token that a request was refused with is being replaced, or has been.
 pub(crate) struct Replacement {
-    /// This request paid for the renewal, and gets that back if its next attempt is accepted.
+    /// This refusal drew on the renewal budget, which is refunded if the next attempt is accepted.
     pub(crate) is_refundable: bool,
 }
 
@@ -113,7 +113,8 @@ impl TokenManager {
         self.shared.has_tokio_timer()
     }
 
-    /// Whether it would be news that this token was accepted. It seldom is.
+    /// Whether the budget needs to hear that this token was accepted. It does only after a refusal,
+    /// so the usual request takes no lock to report its success.
     #[inline]
     pub(crate) fn awaits_acceptance(&self, token: Generation) -> bool {
         self.shared.slot.awaits_acceptance(token)

@@ -55,7 +55,8 @@ impl Unrevoked {
         self.0.drain(..self.0.len().saturating_sub(Self::KEPT));
     }
 
-    /// Keeps the token only if it is worth another try, and returns what the caller is to hear.
+    /// Takes the result of revoking one token. The token stays in the list only if another try
+    /// could work. Returns the result for the caller of `revoke`.
     pub(super) fn settle(
         &mut self,
         kind: TokenKind,

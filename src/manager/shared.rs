@@ -1,4 +1,4 @@
-//! What all clones of a manager share.
+//! What all clones of a manager share, and the one function through which its state changes.
 
 use std::sync::{Arc, Mutex};
 
@@ -40,7 +40,8 @@ impl Shared {
         let mut state = lock(&self.state);
         let now = self.clocks.now();
         let result = change(&mut state, now);
-        // An empty slot brings the next request here, and that starts a worker.
+        // If a token is unsaved and no worker is running, the slot is left empty. The next request
+        // then has to ask the state, and that starts a worker.
         let lacks_worker = state.task.is_none() && self.has_unsaved(&state);
         let cached = match state.decide(Caller::default(), now) {
             Decision::Use { token, until } if !now.reached(until) && !lacks_worker => {

@@ -17,7 +17,7 @@ use crate::common::sync::lock;
 pub(super) struct Task {
     runtime: Handle,
     abort: OnceLock<AbortHandle>,
-    /// Tells it of new work.
+    /// Wakes the task when there is new work.
     pub(super) wake: Notify,
     heartbeat: Duration,
     activity: Mutex<Activity>,

@@ -31,8 +31,8 @@ use crate::{
 const FIRST_CALLBACK_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_CALLBACK_PAUSE: Duration = Duration::from_secs(5);
 
-/// Changes the state, and sees to it that any work has a worker. `change` is told whether there is
-/// a runtime for one.
+/// Changes the state, and then starts or wakes the worker if there is work. The last argument of
+/// `change` says whether there is a runtime to start a worker on.
 pub(super) fn update<T>(
     shared: &Arc<Shared>,
     change: impl FnOnce(&mut State, Moment, bool) -> T,
@@ -187,7 +187,8 @@ impl Worker {
         });
     }
 
-    /// Tries the store once, and if anything is still unsaved, pauses until there is news.
+    /// Tries once to save. If anything is still unsaved, it pauses, and new work ends the pause
+    /// early.
     async fn save(&self, lease: &mut Lease, failures: u32) {
         let shared = &*self.shared;
         let pause = match &shared.record {
@@ -239,7 +240,8 @@ impl Worker {
     }
 }
 
-/// A runtime that stops drops its tasks, and their waiters must hear of it.
+/// A runtime that stops drops its tasks. The callers who wait for this one then get an error,
+/// rather than wait for ever.
 impl Drop for Worker {
     fn drop(&mut self) {
         let how = if std::thread::panicking() {

@@ -1,3 +1,5 @@
+//! Reading whether a response refuses the token, accepts it, or says nothing about it.
+
 use http::{HeaderMap, HeaderValue, StatusCode, header::WWW_AUTHENTICATE};
 
 use crate::common::challenge::{challenge_errors, grpc_status, is_unauthenticated};

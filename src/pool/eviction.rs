@@ -1,4 +1,5 @@
-//! Keeping a pool within its bounds, with no task: callers do it in passing.
+//! Keeping a pool within its bounds. No task does this: a caller that adds or looks up a key sweeps
+//! the pool when a sweep is due.
 
 use std::{cmp::Reverse, hash::Hash, sync::atomic::Ordering::Relaxed, time::Duration};
 
@@ -14,12 +15,14 @@ use crate::{
     manager::{Activity, TokenManager},
 };
 
-/// A sweep looks at every key, so it makes room for this part of the capacity at once.
+/// A sweep looks at every key, so it frees a sixteenth of the capacity at once.
 const PART_FREED: usize = 16;
-/// Long enough that turning keys away is not mostly sweeping.
+/// How long a full pool turns new keys away without sweeping again. It grows with the pool, as the
+/// cost of a sweep does.
 const FULL_FOR_EACH_256_KEYS: Duration = Duration::from_millis(1);
 
-/// A use is noted under the lock this many times in one idle timeout, and otherwise writes nothing.
+/// How often in one idle timeout a key's time of last use is updated. Only those uses take the
+/// lock.
 pub(super) const NOTES_PER_IDLE_TIMEOUT: i64 = 16;
 const SWEEPS_PER_IDLE_TIMEOUT: u32 = 4;
 

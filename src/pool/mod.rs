@@ -1,4 +1,8 @@
-//! A bounded map from a key to a manager.
+//! A bounded map from a key to a manager, and the queue in which those managers fetch.
+//!
+//! Start with `handle.rs`: a request borrows its key's manager there, without a lock. For a new key,
+//! `tenants.rs` calls the user's factory, after `eviction.rs` has made room. `turns.rs` limits how
+//! many token requests each server gets at once. Nothing here knows of HTTP or OAuth.
 
 mod builder;
 mod eviction;

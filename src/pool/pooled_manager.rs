@@ -38,8 +38,8 @@ impl Deref for Tenant {
     }
 }
 
-/// The map frees its values late, and lets them be read meanwhile. So what is read is weak, and
-/// what keeps the manager alive can be taken out at once.
+/// The lock-free map frees a removed value late, and readers can still see it meanwhile. So readers
+/// get weak references, and eviction takes the strong ones out of `owned` at once.
 pub(super) struct PooledManager {
     stripes: [Weak<Stripe>; FEW],
     owned: Mutex<Option<[Tenant; FEW]>>,

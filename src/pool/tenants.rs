@@ -41,7 +41,8 @@ pub(super) type Outcome = watch::Sender<Option<Built>>;
 
 pub(super) enum Entry {
     Ready(PooledManager),
-    /// Weak, since the outcome has the manager, and the map frees its values late.
+    /// The factory is running. The outcome is held weakly, because the map frees removed values
+    /// late, and would keep the manager alive.
     Building {
         outcome: Weak<Outcome>,
         predecessor: Option<WeakManager>,
@@ -55,7 +56,7 @@ pub(super) enum Entry {
 }
 
 impl Entry {
-    /// The manager that was removed, if it is still about.
+    /// The manager that was removed from this key, if somebody still holds it.
     pub(super) fn predecessor(&self) -> Option<TokenManager> {
         match self {
             Self::Leaving(manager) | Self::Building { predecessor: Some(manager), .. } => {
@@ -110,7 +111,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
         }
     }
 
-    /// Call this under the bookkeeping's lock. A removed manager is remembered while it is about.
+    /// Empties the key's entry, but remembers a removed manager while somebody holds it. Call this
+    /// under the bookkeeping's lock.
     pub(super) fn vacate(&self, key: &K, removed: Option<&TokenManager>) {
         let entries = self.entries.pin();
         match removed {
@@ -194,7 +196,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
     }
 }
 
-/// A runtime that stops drops its tasks, and their waiters must hear of it.
+/// A runtime that stops drops its tasks. The callers who wait for this one then get an error,
+/// rather than wait for ever.
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> Drop for Build<K> {
     fn drop(&mut self) {
         if self.outcome.borrow().is_none() {

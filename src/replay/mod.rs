@@ -8,6 +8,10 @@
 //! | a type of your own | implement [`ReplayBody`] |
 //! | anything at all, sent once | [`OAuthLayer::without_retry`](crate::OAuthLayer::without_retry) |
 
+// Start reading at `mode.rs`, which saves and restores a whole request: its head by `head.rs`, and
+// its body by `body.rs`. A streamed body is wrapped by `recording.rs`, and `shared_stream.rs` lets
+// both attempts read it.
+
 mod body;
 #[cfg(feature = "tonic")]
 mod grpc;

@@ -1,7 +1,8 @@
-//! A first attempt that cannot be broken off, beside the second.
+//! Watching a second attempt that runs while the first is still sending its body.
 //!
-//! It holds its connection or stream until its body ends, and reads only as far as the second has.
-//! If the second needs that very connection, each would wait for the other for ever.
+//! Some bodies cannot be made to fail, so their first attempt cannot be stopped. It keeps its
+//! connection until its body ends, and it reads no further than the second attempt has. If the second
+//! attempt needs that same connection, each would wait for the other for ever.
 
 use std::{
     fmt,

@@ -131,7 +131,8 @@ impl<B> Drop for Reader<B> {
     }
 }
 
-/// The error that ends an abandoned attempt, for the error types that we can make.
+/// Returns the error that ends an abandoned attempt, or `None` if `E` is not one of the error types
+/// that this crate can construct.
 fn abandoned<E: 'static>() -> Option<E> {
     const WHY: &str = "this attempt was abandoned, and the request is being sent again";
 

@@ -36,8 +36,8 @@ impl Side {
     }
 }
 
-/// Only the first frame is held by reference, which spares the usual short body an allocation. A
-/// small frame may keep a large buffer alive, and each frame would cost memory of its own.
+/// The frames that one attempt has yet to send. The first is held by reference, so a short body
+/// costs no allocation. The others are copied, because a small frame may keep a large buffer alive.
 #[derive(Default)]
 struct Backlog {
     first: Bytes,
@@ -185,7 +185,8 @@ impl<B> SharedStream<B> {
         }
     }
 
-    /// Keeps the second attempt within the limit of a first that follows it, unless that has stalled.
+    /// Makes the second attempt wait while the first is more than `limit` bytes behind it. A first
+    /// attempt that does not catch up is cut off.
     fn poll_follower(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let follower = self.backlogs[Side::First as usize].as_ref();
         if follower.is_some_and(|backlog| backlog.len() > self.limit) {

@@ -67,7 +67,8 @@ impl BoundedStore {
                 Err(error) => tracing::debug!(%error, "the lease may have run out"),
             }
         }
-        // If none is free, the old one is kept: it may be the one that stands in the way.
+        // If the lease is not free, our old handle is kept, since it may be the one that still
+        // holds it.
         let taken = self.call("lease", self.store.try_lease(&self.key, self.lease_term)).await?;
         let Some(taken) = taken else { return Ok(false) };
         lease.0 = Some(taken);
@@ -107,7 +108,8 @@ impl BoundedStore {
         self.call("write", save).await
     }
 
-    /// Returns how long the lease may still stand in the way of others.
+    /// Gives the lease up. Returns how long it may still be held, which is zero unless the release
+    /// failed.
     pub(super) async fn release(&self, lease: &mut Lease) -> Duration {
         if let Some(lease) = lease.0.take()
             && let Err(error) = self.call("release the lease in", self.store.release(lease)).await

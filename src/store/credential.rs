@@ -26,7 +26,7 @@ impl CredentialCheck {
         self.matches(&record.hold_off_check)
     }
 
-    /// What has no check is from an earlier release, and is anybody's.
+    /// A record without a check was written by an earlier release, and any client may use it.
     fn matches(&self, stored: &Option<String>) -> bool {
         stored.is_none() || *stored == self.0
     }

@@ -6,6 +6,10 @@
 //! A store holds access tokens and refresh tokens in the clear: whoever can read it can use them.
 //! It never holds a client secret.
 
+// Start reading at `shared_record/`, which has the protocol that the processes follow. It calls a
+// back end (`file/`, `redis/` or the user's) through `bounded.rs`, which adds the timeouts and
+// converts between bytes and the `Record` of `record.rs`.
+
 mod backend;
 mod bounded;
 mod credential;

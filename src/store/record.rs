@@ -24,7 +24,8 @@ pub(super) struct Record {
     pub(super) refresh_token: Option<SecretString>,
     pub(super) hold_off_until: Option<SystemTime>,
     pub(super) claim: Option<Claim>,
-    /// Whose the tokens are, and whose the wait is.
+    /// The `CredentialCheck` of the client that saved the tokens, and of the client that saved the
+    /// wait.
     pub(super) credential_check: Option<String>,
     pub(super) hold_off_check: Option<String>,
     /// Changes whenever a person signs in or out, so that every process notices.
@@ -113,7 +114,8 @@ impl Record {
         Some(Value::Object(fields).to_string().into())
     }
 
-    /// Keeps each part that can be read: a refresh token may be the only one there is.
+    /// Keeps every field that can be read, since a damaged record may still hold a user's only
+    /// refresh token.
     pub(super) fn decode(bytes: &[u8]) -> Result<Self, Unreadable> {
         let object = json::read_object(&text::decode(bytes)).or(Err(Unreadable::Damaged))?;
         let fields = Value::Object(object.fields);

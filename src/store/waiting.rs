@@ -108,7 +108,7 @@ impl LeaseWait {
         now: SystemTime,
     ) -> Result<Claim, Error> {
         let term = self.term_of(store, claim);
-        // The second term is our head start on the other waiters.
+        // The other waiters keep away for a second term, so that this process gets the lease first.
         let probed = Claim { probed_until: Some(whole_millis(now + term * 2)), ..claim };
         record.claim = Some(probed);
         store.save(lease, &record).await?;

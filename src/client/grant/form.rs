@@ -19,7 +19,7 @@ pub(in crate::client) trait GrantForm: Debug + Send + Sync {
 
     fn fill<'a>(&'a self, request: &'a mut Request<'_>) -> BoxFuture<'a, Result<(), Error>>;
 
-    /// The fields that say what the token is for. A refresh has them too.
+    /// The fields that say what the token is for, such as `audience`. A refresh sends them too.
     fn targets(&self) -> &[(&'static str, String)] {
         &[]
     }
@@ -55,7 +55,7 @@ pub(in crate::client) struct Needs {
 /// A token request that a grant is to fill in.
 pub(in crate::client) struct Request<'a> {
     pub(in crate::client) draft: Draft,
-    /// What the grant leaves here becomes the field `scope`.
+    /// This is sent as the field `scope`. A grant that sends the scopes in another way empties it.
     pub(in crate::client) scope: &'a str,
     /// The `aud` that fits the token endpoint.
     #[cfg_attr(not(feature = "jwt"), expect(dead_code))]

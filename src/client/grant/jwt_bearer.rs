@@ -12,7 +12,7 @@ use crate::{
     token::Token,
 };
 
-/// With its backdating, within the minute that the strictest servers allow.
+/// The strictest servers allow one minute, and each JWT is also dated 5 seconds early.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(55);
 
 const OWN_CLAIMS: [&str; 6] = ["iss", "sub", "aud", "exp", "iat", "jti"];

@@ -1,4 +1,7 @@
 //! Reading the server's replies. Everything here is a pure function of a [`Reply`].
+//!
+//! Start with `Reply::document` below. It has `content.rs` turn the body into fields. Those go to
+//! `token.rs` after a success, and to `failure.rs` otherwise. `time.rs` reads lifetimes and waits.
 
 mod content;
 mod failure;

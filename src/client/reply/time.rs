@@ -9,10 +9,11 @@ use serde_json::Value;
 use super::content::Fields;
 use crate::{common::time::parse_date, token::LONGEST_LIFETIME};
 
-/// No span is as long as 31 years, and no date of ours is before 2001.
+/// A number from here up is a Unix time: it would be 31 years as a span, and is 2001 as a date.
 const EARLIEST_EPOCH_SECONDS: f64 = 1e9;
 
-/// The names under which a reply says when its token ends, best first, in letters alone.
+/// The field names that can say when a token ends, best first. Names are compared in lower case,
+/// with everything but their letters removed.
 const END_NAMES: [&str; 17] = [
     "expiresin",
     "expireson",
@@ -46,14 +47,15 @@ pub(super) fn lifetime(fields: &Fields, now: SystemTime) -> Option<Duration> {
     stated.min().map(|(_, span)| span)
 }
 
-/// A JWT is not ours to judge, so its `exp` is only a hint, and no signature is checked.
+/// Returns the time that a JWT has left by its `exp`. Only the API can judge a token, so this is a
+/// hint, and no signature is checked.
 pub(super) fn jwt_lifetime(token: &str, now: SystemTime) -> Option<Duration> {
     let claims = jwt_claims(token)?;
     let left_at = |now| {
         let is_date = claims["exp"].as_f64().is_none_or(|exp| exp >= EARLIEST_EPOCH_SECONDS);
         whole_span(&claims["exp"], now).filter(|_| is_date)
     };
-    // Its whole life holds whatever our clock says.
+    // A token cannot have more time left than `exp - iat`, even if our clock is wrong.
     let issued_at =
         claims["iat"].as_u64().and_then(|iat| UNIX_EPOCH.checked_add(Duration::from_secs(iat)));
     left_at(now).into_iter().chain(issued_at.and_then(left_at)).min()
@@ -78,7 +80,8 @@ fn whole_span(value: &Value, now: SystemTime) -> Option<Duration> {
         Value::String(text) => span_from_text(text, now),
         _ => None,
     };
-    // A date that is all but reached is an end. As a span, so little is a server's way to say none.
+    // A span of under a second means that the server states no lifetime. A date that is under a
+    // second away is a real end, and is rounded up.
     let is_known = value
         .as_f64()
         .or_else(|| value.as_str()?.trim().parse().ok())

@@ -20,7 +20,8 @@ pub(in crate::client) enum Wanted {
     IdToken,
 }
 
-/// The server has rotated the refresh token even if the rest is of no use, so an error has it too.
+/// If the reply has a refresh token but no usable access token, the error carries the refresh
+/// token. The server has already rotated it, so it must not be lost.
 pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Result<Token, Error> {
     let refresh_token = match fields.remove("refresh_token") {
         Some(Value::String(token)) if !token.trim().is_empty() => Some(token),

@@ -25,7 +25,8 @@ pub(crate) struct Moment {
 }
 
 impl Moment {
-    /// Either clock will do: the monotonic one stops in suspend, and the wall clock can be set back.
+    /// Whether either clock has reached `other`. Neither is enough alone: the monotonic clock stops
+    /// while the machine is suspended, and the wall clock can be set back.
     #[inline]
     pub(crate) fn reached(self, other: Self) -> bool {
         self.monotonic >= other.monotonic || self.wall >= other.wall

@@ -1,4 +1,7 @@
 //! Clocks, dates, timeouts and jitter.
+//!
+//! `clock.rs` has `Moment`, by which every token's expiry is judged. `date.rs` reads the dates that
+//! servers write. `timeout.rs` has timeouts for runtimes that pause, and for other executors.
 
 mod clock;
 mod date;

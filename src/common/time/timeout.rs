@@ -1,3 +1,5 @@
+//! Timeouts for the places where tokio's own would fire too early, or would panic.
+
 use std::{pin::pin, time::Duration};
 
 use futures_timer::Delay;

@@ -25,7 +25,8 @@ impl State {
             .map(|held| (requested_at.until(held.schedule.expires_at), held.stated_end))
         {
             Some((left, _)) if !left.is_zero() => left,
-            // The server still hands it out after its end, so ask again, ever more seldom.
+            // The server still hands this token out after its stated end. It is kept for as long
+            // again as it is overdue, so that the requests for another become rarer.
             Some((_, Some(end))) => {
                 end.until(requested_at).max(LEAST_GAP).min(policy.default_lifetime)
             }
@@ -43,10 +44,12 @@ impl State {
         let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
         let previous = self.held.as_ref();
         if issued.from_store && now.reached(schedule.renew_at) {
-            // Likely a short-lived command, which would exit in the middle of a background renewal.
+            // The stored token is due already. This may be a short-lived command that would exit
+            // during a background renewal, so the request waits for the renewal.
             schedule.wait_at = now;
         } else if previous.is_some_and(|held| schedule.ends_with(&held.schedule)) {
-            // Renewing early has gained nothing, and would not next time.
+            // The new token ends no later than the old one did, so renewing early gains nothing
+            // with this server.
             schedule.renew_at = schedule.wait_at.later(now.plus(LEAST_GAP));
         }
         let same = previous.filter(|held| held.token.value.secret() == issued.token.secret());

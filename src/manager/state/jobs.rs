@@ -78,7 +78,8 @@ impl State {
                 self.install(issued, now, policy);
                 Ok(is_fetched.then_some(self.last_generation))
             }
-            // That is no failure of the source. A caller that has come since then asks again.
+            // The fetch left its queue because nobody wanted it, so the source has not failed. A
+            // caller that has arrived since then starts a new one.
             Err(error)
                 if renewal.place == Place::Dropped && error.kind() == ErrorKind::Interrupted =>
             {

@@ -34,7 +34,8 @@ pub(super) struct State {
     held: Option<Held>,
     last_generation: Generation,
     backoff: Option<Backoff>,
-    /// The last renewal's runtime did not last. Callers see the next one to its end.
+    /// The last renewal was cut short because its runtime stopped. Callers wait for the next one,
+    /// which keeps their runtime going until it ends.
     was_interrupted: bool,
     pub(super) task: Option<Arc<Task>>,
     renewal: Option<Renewal>,
@@ -61,7 +62,8 @@ struct Held {
     status: Status,
     /// When the server last said that this token ends.
     stated_end: Option<Moment>,
-    /// Refusals before this moment cause no fetch.
+    /// Set when the server has handed the same token back. Refusals before this moment cause no
+    /// fetch, since it would only do so again.
     settles_at: Option<Moment>,
     was_refused: bool,
 }

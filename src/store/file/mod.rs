@@ -1,3 +1,9 @@
+//! A store in a folder, for the processes of one machine.
+//!
+//! The lease is the operating system's lock on a file, so it ends with its process. A record is
+//! written to a temporary file and then renamed, so that a reader never sees half of one. This file
+//! has the store, and `sweep.rs` deletes the records that have expired.
+
 mod sweep;
 
 use std::{
@@ -66,7 +72,9 @@ impl FileStore {
         let record = record.map(|bytes| Zeroizing::new(bytes.to_vec()));
         self.off_the_runtime(move |dir| {
             let keep_for = if record.is_some() { keep_for } else { Some(EMPTY_LOCK_KEPT_FOR) };
-            // A record that must stay is never beside an end, and an end is newer than its record.
+            // The lock file holds the time at which the record expires. That time is cleared before
+            // a permanent record is written, and set after an expiring one is. A crash in between
+            // then cannot get a record deleted early.
             if keep_for.is_none() {
                 sweep::write_end(&lease.lock, None)?;
             }

@@ -27,7 +27,7 @@ pub(super) fn write_end(mut lock: &File, keep_for: Option<Duration>) -> io::Resu
     let Some(keep_for) = keep_for else { return Ok(()) };
     lock.rewind()?;
     let end = since_epoch().saturating_add(keep_for).as_secs().saturating_add(1);
-    // Of one width, so that a part of it is no number that has passed.
+    // The number has a fixed width, so that a half-written one is not read as a time in the past.
     lock.write_all(format!("{end:020}").as_bytes())
 }
 
@@ -67,7 +67,7 @@ fn remove_if_expired(path: &Path) -> io::Result<()> {
     {
         return Ok(());
     }
-    // A release that writes no ends may have saved the record since.
+    // An earlier release, which writes no expiry, may have saved the record since.
     let record = path.with_extension("json");
     let end_written_at = lock.metadata()?.modified()?;
     if fs::metadata(&record)

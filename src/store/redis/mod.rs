@@ -1,3 +1,9 @@
+//! A store in Redis, for processes on many machines.
+//!
+//! The lease is a key that expires. Every write is a script that first checks who holds the lease.
+//! This file has the store and its scripts. `link.rs` sends them over one shared connection, and
+//! replaces that when it breaks or when `silence.rs` finds that it no longer answers.
+
 mod connection;
 mod endpoint;
 mod link;

@@ -1,3 +1,5 @@
+//! Remembering which tokens this process has already had.
+
 use std::{
     collections::VecDeque,
     hash::{BuildHasher, RandomState},
@@ -14,7 +16,8 @@ pub(super) struct KnownTokens {
 }
 
 impl KnownTokens {
-    /// Returns whether the token is new. What the store still offers thus never leaves the list.
+    /// Returns whether the token is new. A known token moves to the front, so one that is still in
+    /// the store is never forgotten.
     pub(super) fn insert(&mut self, token: &str) -> bool {
         let is_new = !self.contains(token);
         self.remove(token);

@@ -65,7 +65,7 @@ struct Local {
     sign_in: KnownSignIn,
 }
 
-/// What fetches have brought since the last save, beside the refresh token.
+/// The results of fetches that are not in the store yet. The refresh token is in `RefreshToken`.
 #[derive(Clone)]
 struct Unsaved {
     credential: CredentialCheck,
@@ -141,7 +141,8 @@ impl SharedRecord {
         self.store.holding(lease, work).await
     }
 
-    /// Keeps the lease while the record has only the spent predecessor of a sign-in's token.
+    /// Gives the lease up, unless this process has the only copy of a sign-in's refresh token. The
+    /// record then holds a spent token, and the lease keeps other processes from sending it.
     async fn release(&self, lease: &mut Lease) {
         if !self.refresh_token.is_only_copy() {
             self.store.release(lease).await;

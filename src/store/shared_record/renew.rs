@@ -71,7 +71,8 @@ impl SharedRecord {
 
         let result = self.store.holding(lease, async { self.note(fetch.await, credential) }).await;
         if lease.is_some() {
-            // Callers are waiting, so all of this gets the time of one call. It is retried anyway.
+            // Callers are waiting, so the whole save gets only the time of one store call. The
+            // worker tries again if that is not enough.
             running_timeout(self.store.call_timeout, self.save(lease)).await;
         }
         drop(place);
@@ -151,7 +152,8 @@ impl SharedRecord {
         if is_irreplaceable {
             return self.store.save(lease, &record).await;
         }
-        // Out of the record, nobody sends it again if we die. Another credential's token stays.
+        // The refresh token is taken out of the record, so that nobody sends it a second time if
+        // this process dies. A token that belongs to another credential stays.
         let is_stored = self.is_ours(record.refresh_token.as_ref());
         if is_stored || credential.owns_tokens(&record) {
             record.refresh_token = None;
@@ -164,8 +166,8 @@ impl SharedRecord {
         Ok(())
     }
 
-    /// Lets go of a replaceable token that others may spend, or have spent. It is not used up by
-    /// that, so it may be taken from the record again.
+    /// Drops a replaceable refresh token that another process may spend. This process has not sent
+    /// it, so it may take it from the record again later.
     fn leave_shared_refresh_token(&self) {
         if self.refresh_token.is_shared()
             && let Some(left) = self.refresh_token.discard()

@@ -19,6 +19,7 @@ use crate::{
 const SLOWEST_SAVE_RETRY: Duration = Duration::from_secs(30);
 
 impl SharedRecord {
+    /// Keeps the result of a fetch until it is saved, and passes it on.
     pub(super) fn note(
         &self,
         result: Result<Issued, Error>,
@@ -114,7 +115,7 @@ impl SharedRecord {
                 .is_some_and(|live| !lock(&self.local).access_tokens.contains(live.token.secret()))
     }
 
-    /// Returns the record with our news in it.
+    /// Returns the record with this process's unsaved results added.
     fn merge(&self, mut record: Record, unsaved: Unsaved) -> Record {
         let Unsaved { credential, access, hold_off_until } = unsaved;
         let owns_tokens = credential.owns_tokens(&record);
