@@ -1,7 +1,11 @@
 //! The token for code that cannot await.
 
-use tokio::{runtime::Runtime, task, time::sleep};
-use tower_oauth::{ErrorKind, OAuthClient, TokenManager};
+use tokio::{
+    runtime::{Builder, Runtime},
+    task,
+    time::sleep,
+};
+use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, TokenManager};
 
 use crate::{fixture::*, runtimes::HandSet};
 
@@ -93,4 +97,29 @@ fn blocking_is_an_error_in_an_async_task_and_fine_where_tokio_allows_it() {
         .unwrap()
         .block_on(async { task::block_in_place(|| new().blocking_token()) })
         .unwrap();
+}
+
+pub fn client_of(url: String) -> OAuthClientBuilder {
+    OAuthClient::builder(url).credentials(ID, SECRET)
+}
+
+pub fn blocks_after_an_async_fetch(configure: fn(OAuthClientBuilder) -> OAuthClientBuilder) {
+    let (servers, provider) = (Runtime::new().unwrap(), Provider::new());
+    let server = servers.block_on(provider.serve());
+    let oauth = configure(client_of(server.url("/oauth/token"))).build().unwrap();
+    let tokens = TokenManager::new(oauth);
+    let idle = Builder::new_current_thread().enable_all().build().unwrap();
+    idle.block_on(async {
+        tokens.token().await.unwrap();
+        tokio::time::sleep(millis(50)).await;
+    });
+    tokens.invalidate();
+    let start = std::time::Instant::now();
+    tokens.blocking_token().unwrap();
+    assert!(start.elapsed() < secs(1), "it took {:?}", start.elapsed());
+}
+
+#[test]
+fn blocking_token_works_beside_an_idle_runtime() {
+    blocks_after_an_async_fetch(|oauth| oauth);
 }

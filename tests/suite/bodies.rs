@@ -5,13 +5,15 @@ use std::{
     convert::Infallible,
     fmt::Debug,
     io,
+    panic::AssertUnwindSafe,
     pin::Pin,
     sync::{Arc, Mutex},
     task::{Context, Poll, ready},
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, Request, Response};
+use futures_util::FutureExt;
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::{BodyExt, Either, Empty, Full, StreamBody, combinators::BoxBody};
 use hyper::body::Incoming;
@@ -487,5 +489,63 @@ async fn a_401_that_is_returned_for_its_body_is_logged_with_that_reason() {
         client.oneshot(post(API, stream::<BoxError>([data("abc")]))).await.unwrap();
         assert_eq!(rig.call_once("/broken").await, 401);
         assert_eq!(log.text().matches("cannot be sent again").count(), usize::from(is_logged));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_head_of_any_size_and_form_is_sent_again_unchanged() {
+    let sizes = (440..520).map(|size| (1, size)).chain([(1, 1 << 20), (5000, 9), (3, 0), (0, 0)]);
+    let uris = ["https://api.test", "https://api.test?a", "https://u@api.test:1/é?{}", "*", "/a"];
+    for ((count, size), uri) in sizes.zip(uris.into_iter().cycle()) {
+        let seen = Arc::new(Mutex::new(Vec::new()));
+        let api = service_fn(|request: Request<()>| {
+            let (mut head, ()) = request.into_parts();
+            head.headers.remove("authorization");
+            let flags = head.headers.values().filter(|value| value.is_sensitive()).count();
+            seen.lock().unwrap().push((head.uri.to_string(), head.headers, flags));
+            async { Ok::<_, BoxError>(reply(401, "")) }
+        });
+        let mut request = Request::get(uri).body(()).unwrap();
+        for index in 0..count {
+            let name = HeaderName::try_from(format!("x-{}", index / 2)).unwrap();
+            let mut value = HeaderValue::from_bytes(&vec![0xe9; size]).unwrap();
+            value.set_sensitive(index % 3 == 0);
+            request.headers_mut().append(name, value);
+        }
+        Rig::new().layer.layer(api).oneshot(request).await.unwrap();
+        let seen = seen.lock().unwrap();
+        assert!(seen.len() == 2 && seen[0] == seen[1], "{uri}, {count} of {size}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_is_sent_again_only_if_it_fits_and_has_not_panicked() {
+    const MIB: usize = 1 << 20;
+    const PANIC: usize = usize::MAX;
+    for (frames, attempts) in [
+        (vec![0, 1, 0, MIB - 2, 1, 0], 2),
+        (vec![MIB, 0], 2),
+        (vec![1; 5000], 2),
+        (vec![MIB, 1], 1),
+        (vec![1, MIB], 1),
+        (vec![PANIC], 1),
+        (vec![1, 2, PANIC, 3], 1),
+    ] {
+        let seen = Arc::new(Mutex::new(Vec::new()));
+        let api = service_fn(|request: Request<BoxBody<Bytes, BoxError>>| {
+            let seen = seen.clone();
+            async move {
+                let read = AssertUnwindSafe(request.into_body().collect()).catch_unwind().await;
+                seen.lock().unwrap().push(read.ok().map(|body| body.unwrap().to_bytes()));
+                Ok::<_, BoxError>(reply(401, ""))
+            }
+        });
+        let body = stream(frames.into_iter().enumerate().map(|(index, size)| {
+            assert_ne!(size, PANIC);
+            data(vec![index as u8; size])
+        }));
+        finishes(Rig::new().layer.layer(api).oneshot(post(API, body))).await.unwrap();
+        let seen = seen.lock().unwrap();
+        assert!(seen.len() == attempts && seen.first() == seen.last());
     }
 }

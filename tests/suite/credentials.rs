@@ -133,3 +133,34 @@ async fn a_refresh_that_is_refused_without_a_reason_names_the_refresh_token() {
         assert_says(&error, &["refresh token may have expired"]);
     }
 }
+
+#[tokio::test]
+async fn a_space_in_the_secret_is_named_however_the_refusal_is_worded() {
+    let mut unhelped = Vec::new();
+    for (status, body) in [
+        (400, r#"{"error":"invalid_request","error_description":"bad client secret"}"#),
+        (400, r#"{"error":"invalid_grant","error_description":"bad client credentials"}"#),
+        (401, r#"{"error":"unauthorized"}"#),
+        (200, r#"{"error":"incorrect_client_credentials"}"#),
+    ] {
+        let provider = Provider::new();
+        provider.answer_next(Answer::new(status, body));
+        let oauth = oauth(&provider).credentials(ID, "hunter2 ").build().unwrap();
+        let text = oauth.fetch().await.unwrap_err().to_string();
+        unhelped.extend((!text.contains("a space")).then_some(text));
+    }
+    assert!(unhelped.is_empty(), "{unhelped:#?}");
+}
+
+#[cfg(feature = "jwt")]
+#[tokio::test]
+async fn the_hint_at_the_clock_does_not_hide_a_space_in_the_secret() {
+    use tower_oauth::{SigningKey, grant::JwtBearer};
+
+    let provider = Provider::new();
+    let refusal = Answer::new(401, r#"{"error":"invalid_client"}"#);
+    provider.answer_next(refusal.header("date", "Tue, 06 May 2031 07:00:00 GMT"));
+    let key = SigningKey::from_pem(crate::jwt::p256_key().serialize_pem()).unwrap();
+    let oauth = oauth(&provider).credentials(ID, "hunter2 ").grant(JwtBearer::new(key, "robot"));
+    assert_says(&oauth.build().unwrap().fetch().await.unwrap_err(), &["a space"]);
+}

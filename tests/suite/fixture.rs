@@ -129,3 +129,7 @@ pub fn data<E>(bytes: impl Into<Bytes>) -> Result<Frame<Bytes>, E> {
 pub fn paused_runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
 }
+
+pub fn ok_json(body: serde_json::Value) -> Answer {
+    Answer::new(200, body.to_string())
+}

@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, TokenSource, TokenStore};
 
-use crate::{fixture::*, memory_store::*, secrets::Log};
+use crate::{fixture::*, late_saves::secret, memory_store::*, secrets::Log};
 
 const RECORD_V1: &str = include_str!("../fixtures/record-v1.json");
 
@@ -327,4 +327,43 @@ async fn a_record_expires_unless_it_holds_a_sign_in() {
     for (fleet, seconds) in [(with_refresh_token, 2 * 86_400), (without, 60), (limited, 600)] {
         assert_eq!(kept_for(&fleet, fleet.process()).await, Some(seconds));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_reply_that_is_accepted_makes_the_record_unreadable() {
+    for depth in 124..=127 {
+        let fleet = Fleet::new();
+        let process = fleet.signed_in();
+        fleet.provider.state().refresh_tokens = ["next".into()].into();
+        let nested = "[".repeat(depth) + &"]".repeat(depth);
+        let reply = format!(r#"{{"access_token":"a","refresh_token":"next","x":{nested}}}"#);
+        fleet.provider.answer_next(Answer::new(200, reply));
+        process.tokens.token().await.unwrap();
+        sleep(secs(90_000)).await;
+        let _ = fleet.signed_in().tokens.token().await;
+        assert_eq!(fleet.provider.grants(), ["first", "next"], "depth {depth}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_503_with_the_usual_rate_limit_headers_is_no_stated_wait() {
+    let fleet = Fleet::new();
+    let process = fleet.process_due_to_renew().await;
+    let busy = Answer::new(503, "").header("ratelimit-remaining", "99");
+    fleet.provider.answer_next(busy.header("ratelimit-reset", "300"));
+    assert_eq!(secret(&process.tokens).await, Ok("at-2".into()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_first_token_that_was_revoked_is_not_taken_back_from_the_record() {
+    let fleet = Fleet::new();
+    fleet.provider.answer_next(Answer::new(200, r#"{"access_token":"a","expires_in":60}"#));
+    fleet.signed_in().tokens.token().await.unwrap();
+    sleep(secs(100)).await;
+    let tokens = fleet.signed_in().tokens;
+    fleet.store.contents().health = Health::Down;
+    tokens.revoke().await.unwrap_err();
+    fleet.store.contents().health = Health::Well;
+    tokens.token().await.unwrap_err();
+    assert_eq!(fleet.provider.grants(), ["first"]);
 }

@@ -333,3 +333,58 @@ async fn with_ends_with_subject_no_caller_is_served_after_its_own_token_has_expi
         assert!(provider.token_requests() <= 4 && !provider.grants().contains(&"rt-1".into()));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_renewal_of_an_exchanged_token_names_its_targets() {
+    let provider = Provider::new();
+    let grant = TokenExchange::new("user").audience("orders").resource("https://orders.test");
+    let tokens = manager(oauth(&provider).grant(grant).scope("offline_access"));
+    tokens.token().await.unwrap();
+    tokens.invalidate();
+    tokens.token().await.unwrap();
+    let targets = ["audience", "resource"].map(|name| provider.last_token_request().field(name));
+    assert_eq!(targets, [Some("orders".into()), Some("https://orders.test".into())]);
+}
+
+#[tokio::test]
+async fn a_new_subject_in_the_file_is_not_hidden_by_the_old_ones_refresh_token() {
+    let (provider, file) = (Provider::new(), tempfile::NamedTempFile::new().unwrap());
+    let tokens = manager(oauth(&provider).grant(TokenExchange::from_file(&file)));
+    for subject in ["alice", "bob"] {
+        std::fs::write(&file, subject).unwrap();
+        tokens.invalidate();
+        tokens.token().await.unwrap();
+        assert_eq!(provider.last_token_request().field("subject_token").as_deref(), Some(subject));
+    }
+}
+
+#[test]
+fn an_empty_target_of_an_exchange_is_refused() {
+    let oauth = oauth(&Provider::new()).build().unwrap();
+    for grant in [TokenExchange::new("a").audience(""), TokenExchange::new("a").resource("")] {
+        assert_says(&oauth.with_grant(grant).unwrap_err(), &["is empty"]);
+    }
+}
+
+#[tokio::test]
+async fn keycloaks_refusal_of_an_audience_gets_no_hint_at_something_else() {
+    let mut misleading = Vec::new();
+    for (code, description) in [
+        ("invalid_client", "Audience not found"),
+        ("invalid_request", "Requested audience not available: orders"),
+    ] {
+        let provider = Provider::new();
+        provider.answer_next(Answer::new(
+            400,
+            json!({"error": code, "error_description": description}).to_string(),
+        ));
+        let oauth =
+            oauth(&provider).grant(TokenExchange::new("user").audience("orders")).build().unwrap();
+        let text = oauth.fetch().await.unwrap_err().to_string();
+        let (_, hint) = text.split_once(description).unwrap();
+        if !hint.is_empty() && !hint.contains("audience") {
+            misleading.push(text);
+        }
+    }
+    assert!(misleading.is_empty(), "{misleading:#?}");
+}

@@ -1,9 +1,14 @@
 //! Renewal, expiry and rotation.
 
+use serde_json::json;
 use tokio::time::{Instant, sleep};
 use tower_oauth::Clock;
 
-use crate::fixture::*;
+use crate::{
+    fixture::*,
+    memory_store::Fleet,
+    replies::{EPOCH_2031, jwt},
+};
 
 #[tokio::test(start_paused = true)]
 async fn renewal_starts_at_70_to_80_percent_and_nobody_waits_for_it() {
@@ -258,4 +263,66 @@ async fn a_refresh_never_mixes_default_with_another_scope_of_its_api() {
         }
         assert_eq!(provider.last_token_request().field("scope").unwrap(), asked);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_held_jwt_that_comes_back_at_its_end_does_not_get_its_whole_life_again() {
+    let rig = Rig::new();
+    let secret = jwt(json!({"iat": EPOCH_2031 - 3600, "exp": EPOCH_2031}).to_string());
+    for (expires_in, date) in [(3600, "06:00:00"), (0, "07:00:00")] {
+        let reply = ok_json(json!({"access_token": secret, "expires_in": expires_in}));
+        rig.provider.answer_next(reply.header("date", format!("Tue, 06 May 2031 {date} GMT")));
+        rig.tokens.token().await.unwrap();
+        sleep(secs(expires_in)).await;
+    }
+    let left = rig.tokens.stats().expires_in;
+    assert!(left <= Some(secs(1)), "{left:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_jwts_exp_does_not_lengthen_the_stated_life_of_the_held_token() {
+    let rig = Rig::new();
+    let secret = jwt(json!({"exp": EPOCH_2031 + 86_400}).to_string());
+    for (expires_in, pause) in [(300, 290), (0, 0)] {
+        let reply = ok_json(json!({"access_token": secret, "expires_in": expires_in}));
+        rig.provider.answer_next(reply.header("date", "Tue, 06 May 2031 07:00:00 GMT"));
+        rig.tokens.token().await.unwrap();
+        sleep(secs(pause)).await;
+    }
+    let left = rig.tokens.stats().expires_in;
+    assert!(left <= Some(secs(10)), "{left:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_guess_does_not_lengthen_the_life_of_a_stored_token() {
+    let mut lengthened = Vec::new();
+    for age in [250, 295, 300] {
+        let fleet = Fleet::new();
+        fleet.provider.answer_next(ok_json(json!({"access_token": "same", "expires_in": 300})));
+        fleet.provider.state().outage =
+            Some(ok_json(json!({"access_token": "same", "expires_in": 0})));
+        fleet.process().tokens.token().await.unwrap();
+        sleep(secs(age)).await;
+        let tokens = fleet.process().tokens;
+        tokens.token().await.unwrap();
+        sleep(millis(10)).await;
+        let left = tokens.stats().expires_in;
+        lengthened.extend((left > Some(secs(301 - age))).then_some((age, left)));
+    }
+    assert_eq!(lengthened, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_end_that_is_now_by_the_servers_own_clock_is_not_an_hour_away() {
+    let mut lengthened = Vec::new();
+    for (name, end) in
+        [("expires_at", json!("2031-05-06T07:00:00.9Z")), ("exp", json!(EPOCH_2031 as f64 + 0.9))]
+    {
+        let rig = Rig::new();
+        let reply = ok_json(json!({"access_token": "a", name: end}));
+        rig.provider.answer_next(reply.header("date", "Tue, 06 May 2031 07:00:00 GMT"));
+        let lifetime = rig.tokens.token().await.unwrap().lifetime();
+        lengthened.extend((lifetime > Some(secs(1))).then_some((name, lifetime)));
+    }
+    assert_eq!(lengthened, []);
 }

@@ -20,11 +20,11 @@ mod discovery;
 #[cfg(feature = "dpop")]
 mod dpop;
 #[cfg(feature = "dpop")]
-mod dpop_dates;
+mod dpop_clocks;
 #[cfg(feature = "dpop")]
-mod dpop_limits;
-#[cfg(feature = "reqwest-middleware")]
-mod entry_limits;
+mod dpop_nonces;
+#[cfg(feature = "dpop")]
+mod dpop_wrong_date;
 #[cfg(feature = "file-store")]
 mod file_store;
 mod fleet;
@@ -38,6 +38,7 @@ mod grpc;
 mod jwt;
 #[cfg(feature = "jwt")]
 mod jwt_bearer;
+mod late_saves;
 mod lifetimes;
 mod named_sign_in;
 mod origins;
@@ -45,17 +46,18 @@ mod outages;
 #[cfg(feature = "pool")]
 mod pool;
 #[cfg(feature = "pool")]
-mod pool_limits;
+mod pool_eviction;
 #[cfg(feature = "pool")]
 mod pool_outages;
 #[cfg(feature = "pool")]
 mod pool_queues;
 #[cfg(feature = "pool")]
+mod pool_removal;
+#[cfg(feature = "pool")]
 mod pool_simulation;
 #[cfg(feature = "pool")]
 mod pool_stress;
 mod properties;
-mod provider_limits;
 mod record_owner;
 mod refusals;
 mod refused;
@@ -69,7 +71,6 @@ mod runtimes;
 mod schedule;
 mod secrets;
 mod sign_in;
-mod sign_in_limits;
 mod simulation;
 mod single_flight;
 mod stack_simulation;

@@ -6,6 +6,7 @@ use std::{
 };
 
 use flate2::{Compression, write};
+use serde_json::{Value, json};
 use tower::{BoxError, service_fn};
 use tower_oauth::{Error, ErrorKind, Token, TokenSource};
 
@@ -340,4 +341,46 @@ async fn a_token_under_another_name_gets_the_recipe_and_is_not_shown() {
         let text = read(Answer::new(200, body)).await.unwrap_err().to_string();
         assert!(text.contains("A token in an envelope") && !text.contains("at-1"), "{text}");
     }
+}
+
+/// Those of `fields` that are not read as 489 seconds.
+async fn misread(fields: &[(&str, Value)]) -> Vec<String> {
+    let mut misread = Vec::new();
+    for (name, value) in fields {
+        let body = json!({"access_token": "a", *name: value}).to_string();
+        let lifetime = read_in_2031(200, body, ("x", "")).await.unwrap().lifetime();
+        if lifetime != Some(secs(489)) {
+            misread.push(format!("{name}: {value} gives {lifetime:?}"));
+        }
+    }
+    misread
+}
+
+#[tokio::test]
+async fn long_numbers_are_read_as_dates() {
+    let end = EPOCH_2031 + 489;
+    let ends = [json!(end * 1_000_000), json!(end * 1_000_000_000), json!("20310506070809")];
+    let misread = misread(&ends.map(|end| ("expires_at", end))).await;
+    assert!(misread.is_empty(), "{misread:#?}");
+}
+
+#[tokio::test]
+async fn the_dates_that_common_languages_print_are_read() {
+    let dates = [
+        "Tue, 06 May 2031 07:08:09 UTC",
+        "2031-05-06T07:08:09.000+0000",
+        "2031-05-06T09:08:09+02:00[Europe/Paris]",
+        "Tue May 06 07:08:09 UTC 2031",
+        "Tue May 06 2031 07:08:09 GMT+0000 (Coordinated Universal Time)",
+        "2031/05/06 07:08:09 +0000",
+    ];
+    let misread = misread(&dates.map(|date| ("expires_at", date.into()))).await;
+    assert!(misread.is_empty(), "{misread:#?}");
+}
+
+#[tokio::test]
+async fn other_usual_names_of_the_lifetime_are_read() {
+    let names = ["expires_in_seconds", "expiresInSec", "expire_in", "expire", "expire_at"];
+    let misread = misread(&names.map(|name| (name, 489.into()))).await;
+    assert!(misread.is_empty(), "{misread:#?}");
 }

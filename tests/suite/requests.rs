@@ -1,7 +1,9 @@
 //! What goes to the token endpoint, and the checks on the settings.
 
 use serde_json::{Value, json};
-use tower_oauth::{AuthMethod, ErrorKind, OAuthClient, OAuthClientBuilder, TokenSource, knowde};
+use tower_oauth::{
+    AuthMethod, ErrorKind, OAuthClient, OAuthClientBuilder, TokenSource, grant::OnBehalfOf, knowde,
+};
 
 use crate::fixture::*;
 
@@ -155,4 +157,44 @@ async fn a_refused_secret_with_a_space_at_its_end_gets_a_hint() {
         assert_says(&error, &["starts or ends with a space"]);
         assert!(!error.to_string().contains(SECRET));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_keeps_a_scope_that_was_granted_under_another_spelling() {
+    let mut narrowed = Vec::new();
+    for (wanted, granted) in [
+        ("openid email", "openid https://www.googleapis.com/auth/userinfo.email"),
+        ("openid user.read", "openid User.Read"),
+        ("openid api://orders/.default", "openid api://orders/Orders.Read"),
+    ] {
+        let provider = Provider::new();
+        provider.answer_next(ok_json(
+            json!({"access_token": "a", "refresh_token": "r", "scope": granted}),
+        ));
+        provider.state().refresh_tokens.insert("r".into());
+        let tokens = manager(oauth(&provider).refresh_token("first").scope(wanted));
+        tokens.token().await.unwrap();
+        tokens.invalidate();
+        tokens.token().await.unwrap();
+        if provider.last_token_request().field("scope").as_deref() == Some("openid") {
+            narrowed.push(wanted);
+        }
+    }
+    assert!(narrowed.is_empty(), "only `openid` is left of {narrowed:?}");
+}
+
+/// Entra ID leaves `offline_access` out of `scope`, and gives a refresh token only if it is asked for.
+#[tokio::test(start_paused = true)]
+async fn a_refresh_still_asks_for_offline_access() {
+    let provider = Provider::new();
+    provider.answer_next(ok_json(
+        json!({"access_token": "a", "refresh_token": "r", "scope": "user.read"}),
+    ));
+    provider.state().refresh_tokens.insert("r".into());
+    let tokens =
+        manager(oauth(&provider).grant(OnBehalfOf::new("user")).scope("user.read offline_access"));
+    tokens.token().await.unwrap();
+    tokens.invalidate();
+    tokens.token().await.unwrap();
+    assert_eq!(provider.last_token_request().field("scope").unwrap(), "user.read offline_access");
 }

@@ -1,9 +1,17 @@
+use std::{error::Error as StdError, fmt, thread};
+
+use futures_util::FutureExt;
 use reqwest::{Body, Client};
 use reqwest_middleware::ClientBuilder;
+use tokio::runtime::Runtime;
 use tower::{BoxError, Layer, ServiceExt};
-use tower_oauth::{AuthMethod, Error, ErrorKind, OAuthClient, TokenSource};
+use tower_oauth::{AuthMethod, Error, ErrorKind, OAuthClient, TokenManager, TokenSource};
 
-use crate::{fixture::*, secrets::Log};
+use crate::{
+    blocking::{blocks_after_an_async_fetch, client_of},
+    fixture::*,
+    secrets::Log,
+};
 
 fn plain() -> Client {
     Client::builder().no_proxy().redirect(tower_oauth::reqwest_redirect_policy()).build().unwrap()
@@ -172,4 +180,64 @@ async fn token_requests_go_through_the_users_client_and_no_redirect_gets_the_sec
         error.kind() == ErrorKind::Unavailable
             && !crate::secrets::everything_about(&error).contains("MARKER")
     );
+}
+
+#[test]
+fn blocking_token_works_beside_an_idle_runtime_through_reqwest() {
+    blocks_after_an_async_fetch(|oauth| {
+        oauth.reqwest_transport(
+            reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).build().unwrap(),
+        )
+    });
+}
+
+#[test]
+fn blocking_token_does_not_break_other_requests_of_a_shared_reqwest_client() {
+    let (runtime, provider, reqwest) = (Runtime::new().unwrap(), Provider::new(), plain());
+    let server = runtime.block_on(provider.serve());
+    let url = server.url("/oauth/token");
+    provider.state().refresh_tokens.insert("first".into());
+    let oauth = client_of(url.clone()).refresh_token("first").reqwest_transport(reqwest.clone());
+    let (saving, is_saving) = std::sync::mpsc::channel();
+    let tokens = TokenManager::builder(oauth.build().unwrap())
+        .on_refresh_token(move |_| {
+            saving.send(()).unwrap();
+            tokio::time::sleep(millis(300)).map(Ok::<_, BoxError>)
+        })
+        .build();
+    thread::scope(|scope| {
+        scope.spawn(|| tokens.blocking_token().unwrap());
+        is_saving.recv_timeout(secs(5)).unwrap();
+        thread::sleep(millis(50));
+        provider.state().latency = secs(1);
+        runtime.block_on(async { reqwest.post(url).send().await }).unwrap();
+    });
+}
+
+/// What `#[error(transparent)]` makes.
+#[derive(Debug)]
+struct Transparent(reqwest_middleware::Error);
+
+impl fmt::Display for Transparent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl StdError for Transparent {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.0.source()
+    }
+}
+
+#[tokio::test]
+async fn the_error_is_found_behind_a_transparent_wrapper() {
+    let provider = Provider::new();
+    provider.state().secret = Some("another".into());
+    let layer = oauth(&provider).layer().unwrap();
+    let client = reqwest_middleware::ClientBuilder::new(plain()).with(layer).build();
+    let server = provider.serve().await;
+    let error = client.get(server.url("/")).send().await.unwrap_err();
+    assert!(Error::find_in(&error).is_some());
+    assert!(Error::find_in(&Transparent(error)).is_some(), "lost behind the wrapper");
 }

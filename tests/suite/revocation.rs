@@ -1,3 +1,4 @@
+use serde_json::json;
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, OAuthClient, TokenKind};
 
@@ -128,4 +129,26 @@ async fn a_token_that_can_never_be_revoked_is_not_tried_again() {
         rig.tokens.token().await.unwrap();
         assert_eq!(rig.tokens.revoke().await.map_err(|error| error.kind()), unsupported);
     }
+}
+
+#[tokio::test]
+async fn a_refusal_to_revoke_another_clients_token_is_no_success() {
+    let rig = Rig::stale().await;
+    let body = r#"{"error":"invalid_grant","error_description":"issued to another client"}"#;
+    rig.provider.state().outage = Some(Answer::new(400, body));
+    rig.tokens.revoke().await.unwrap_err();
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_earlier_refresh_tokens_revocation_does_not_cover_a_later_access_token() {
+    let rig = Rig::stale().await;
+    let never = Answer::new(400, r#"{"error":"unsupported_token_type"}"#);
+    let (done, alone) = (Answer::new(200, ""), ok_json(json!({"access_token": "alone"})));
+    rig.provider.state().script = [done, Answer::new(503, ""), alone, never.clone(), never].into();
+    rig.tokens.revoke().await.unwrap_err();
+    assert_eq!(rig.tokens.token().await.unwrap().secret(), "alone");
+    assert_eq!(
+        rig.tokens.revoke().await.map_err(|error| error.kind()),
+        Err(ErrorKind::Unsupported)
+    );
 }

@@ -2,9 +2,10 @@
 
 use std::{
     pin::pin,
-    sync::Arc,
+    sync::{Arc, Mutex},
     task::{Context, Poll, Wake},
-    thread::{self, Thread},
+    thread,
+    thread::Thread,
 };
 
 use futures_util::FutureExt;
@@ -12,9 +13,10 @@ use tokio::{
     runtime::{Builder, Runtime},
     time::sleep,
 };
+use tower::BoxError;
 use tower_oauth::{Clock, ErrorKind, OAuthClient, TokenManager};
 
-use crate::fixture::*;
+use crate::{fixture::*, sign_in::signed_in_builder};
 
 /// An executor that is not tokio.
 pub fn block_on<T>(work: impl Future<Output = T>) -> T {
@@ -140,4 +142,36 @@ fn with_a_runtime_of_its_own_callers_can_be_anywhere() {
     let idle = paused_runtime();
     let tokens = builder().runtime(idle.handle().clone()).fetch_timeout(millis(20)).build();
     assert_says(&block_on(tokens.token()).unwrap_err(), &["not running"]);
+}
+
+#[test]
+fn flush_on_a_second_runtime_delivers_what_an_idle_one_has_left() {
+    let (provider, saved) = (Provider::new(), Arc::new(Mutex::new(Vec::new())));
+    let database = saved.clone();
+    let save = move |token| {
+        let database = database.clone();
+        async move {
+            sleep(millis(50)).await;
+            database.lock().unwrap().push(token);
+            Ok::<_, BoxError>(())
+        }
+    };
+    let tokens = signed_in_builder(&provider).on_refresh_token(save).build();
+    let (idle, other) = (paused_runtime(), paused_runtime());
+    idle.block_on(tokens.token()).unwrap();
+    other.block_on(tokens.flush());
+    assert_eq!(*saved.lock().unwrap(), ["rt-1"]);
+}
+
+#[test]
+fn a_refresh_token_whose_reply_was_not_read_is_not_sent_again_if_another_grant_will_do() {
+    let provider = Provider::new();
+    let tokens = TokenManager::new(oauth(&provider).build().unwrap());
+    paused_runtime().block_on(tokens.token()).unwrap();
+    tokens.invalidate();
+    provider.state().latency = secs(1);
+    let cut_short = async { tokio::time::timeout(millis(10), tokens.token()).await };
+    paused_runtime().block_on(cut_short).unwrap_err();
+    paused_runtime().block_on(tokens.token()).unwrap();
+    assert_eq!(provider.grants(), [CLIENT_CREDENTIALS, "rt-1", CLIENT_CREDENTIALS]);
 }

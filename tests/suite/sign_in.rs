@@ -3,9 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use tokio::time::{Instant, sleep, timeout};
-use tower_oauth::{ErrorKind, TokenManager, TokenSource, TokenStore};
+use tower_oauth::{ErrorKind, TokenManager, TokenManagerBuilder, TokenSource, TokenStore};
 
-use crate::{fixture::*, memory_store::*, secrets::Log};
+use crate::{fixture::*, late_saves::secret, memory_store::*, secrets::Log};
 
 /// A process that has saved `at-1` and `rt-1`, and now needs another token.
 async fn due_to_renew(fleet: &Fleet) -> Rig {
@@ -208,4 +208,25 @@ async fn the_callback_gets_each_new_token_once_and_in_order_however_it_fails() {
     assert_eq!(*saved.lock().unwrap(), ["rt-1", "rt-2", "rt-3"]);
     assert!(!tokens.stats().unsaved);
     assert_says(&log.text(), &["could not write [masked]", "it panicked"]);
+}
+
+pub fn signed_in_builder(provider: &Provider) -> TokenManagerBuilder {
+    provider.state().refresh_tokens.insert("first".into());
+    provider.state().reuse_ends_sign_in = true;
+    TokenManager::builder(oauth(provider).refresh_token("first").build().unwrap())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_with_a_longer_fetch_timeout_keeps_the_sign_in_when_its_lease_is_lost() {
+    let fleet = Fleet::new();
+    let builder = signed_in_builder(&fleet.provider).fetch_timeout(secs(60));
+    let holder = builder.store(fleet.store.clone()).clock(fleet.clock.clone()).build();
+    fleet.provider.state().latency = secs(8);
+    let other = async {
+        sleep(millis(100)).await;
+        fleet.store.contents().leases.clear();
+        secret(&fleet.signed_in().tokens).await
+    };
+    let _ = tokio::join!(holder.token(), other);
+    assert_eq!(fleet.provider.grants(), ["first"]);
 }

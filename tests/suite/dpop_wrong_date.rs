@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
+        atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
     },
     time::{SystemTime, UNIX_EPOCH},
 };
@@ -11,17 +11,22 @@ use std::{
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::Full;
-use serde_json::Value;
+use serde_json::{Value, json};
 use tokio::time::sleep;
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{OAuthLayer, SigningKey};
 
-use crate::fixture::*;
+use crate::{
+    dpop_clocks::is_dated,
+    dpop_nonces,
+    dpop_nonces::{bound, challenge},
+    fixture::*,
+};
 
 type Sent = Request<Full<Bytes>>;
 
 fn claims(request: &Sent) -> Value {
-    crate::dpop_limits::claims(request.headers())
+    dpop_nonces::claims(request.headers())
 }
 
 fn is_timely(request: &Sent) -> bool {
@@ -109,4 +114,47 @@ async fn the_client_recovers_at_a_token_endpoint_with_one_nonce() {
 #[tokio::test(start_paused = true)]
 async fn the_client_recovers_at_a_token_endpoint_with_a_new_nonce_in_every_reply() {
     assert_eq!(fetches(true).await[2..], [true; 4]);
+}
+
+#[tokio::test]
+async fn a_proxy_that_stamps_a_wrong_date_does_not_lock_the_client_out() {
+    for (wants_nonce, stamps_refusals) in [(false, false), (false, true), (true, true)] {
+        let (provider, nonce) = (lenient(), std::sync::Arc::new(AtomicU64::new(0)));
+        let wanted = nonce.clone();
+        let server = service_fn(move |request: Request<Full<Bytes>>| {
+            let (provider, nonce) = (provider.clone(), wanted.load(SeqCst).to_string());
+            async move {
+                let (claims, is_api) = (claims(&request), request.uri().path() == "/");
+                let error = if wants_nonce && claims["nonce"] != nonce {
+                    Some("use_dpop_nonce")
+                } else {
+                    (!is_dated(&claims, SystemTime::now())).then_some("invalid_dpop_proof")
+                };
+                let mut response = match error {
+                    Some(error) => challenge(if is_api { 401 } else { 400 }, error)
+                        .body(json!({ "error": error }).to_string().into())?,
+                    None if is_api => reply(200, ""),
+                    None => {
+                        let body = body_of(provider.handle(request).await?).await;
+                        reply(200, str::from_utf8(&body)?.replace("Bearer", "DPoP"))
+                    }
+                };
+                if error.is_none() || stamps_refusals {
+                    let date = httpdate::fmt_http_date(SystemTime::now() + secs(300));
+                    response.headers_mut().insert("date", date.parse()?);
+                }
+                if wants_nonce {
+                    response.headers_mut().insert("dpop-nonce", nonce.parse()?);
+                }
+                Ok::<_, BoxError>(response)
+            }
+        });
+        let layer = OAuthLayer::new(manager(bound(&lenient()).transport(server.clone())));
+        for _ in 0..3 {
+            let response = layer.layer(server.clone()).oneshot(get(API)).await.unwrap();
+            assert_eq!(response.status(), 200);
+            layer.tokens().invalidate();
+            nonce.fetch_add(1, SeqCst);
+        }
+    }
 }

@@ -1,4 +1,4 @@
-//! A pool at its limits, and together with `remove`, `revoke`, stores and other runtimes.
+//! Which keys a pool drops, and which it keeps.
 
 use std::{
     collections::HashMap,
@@ -10,17 +10,15 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use futures_util::future::join;
 use tokio::time::{sleep, timeout};
-use tower::{BoxError, Layer, ServiceExt, service_fn};
+use tower::BoxError;
 use tower_oauth::{
-    Clock, Error, ErrorKind, OAuthLayer, Token, TokenManager, TokenManagerBuilder, TokenPool,
-    TokenPoolBuilder,
+    Clock, Error, ErrorKind, Token, TokenManager, TokenManagerBuilder, TokenPool, TokenPoolBuilder,
 };
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::*;
 
-fn pool_on(
+pub fn pool_on(
     provider: &Provider,
     configure: impl Fn(TokenManagerBuilder) -> TokenManagerBuilder + Send + Sync + 'static,
 ) -> TokenPoolBuilder<u32> {
@@ -33,19 +31,19 @@ fn pool_on(
     })
 }
 
-async fn token(pool: &TokenPool<u32>, key: u32) -> Result<Token, Error> {
+pub async fn token(pool: &TokenPool<u32>, key: u32) -> Result<Token, Error> {
     pool.get(key).await?.token().await
 }
 
 /// One user, whose refresh token the factory reads from where `on_refresh_token` writes it.
-struct SignedIn {
-    provider: Provider,
-    pool: TokenPool<u32>,
-    saved: Arc<Mutex<String>>,
+pub struct SignedIn {
+    pub provider: Provider,
+    pub pool: TokenPool<u32>,
+    pub saved: Arc<Mutex<String>>,
 }
 
 impl SignedIn {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let (provider, clock) = (Provider::new(), TestClock::new());
         provider.state().refresh_tokens.insert("first".into());
         provider.state().reuse_ends_sign_in = true;
@@ -66,7 +64,7 @@ impl SignedIn {
     }
 
     /// Its first refresh takes five seconds more, and the key is removed and asked for again.
-    async fn removed_in_mid_flight() -> Self {
+    pub async fn removed_in_mid_flight() -> Self {
         let user = Self::new();
         user.provider.state().latency = secs(5);
         timeout(millis(10), token(&user.pool, 0)).await.unwrap_err();
@@ -76,64 +74,11 @@ impl SignedIn {
     }
 
     #[track_caller]
-    fn assert_is_still_signed_in(&self) {
+    pub fn assert_is_still_signed_in(&self) {
         let saved = self.saved.lock().unwrap().clone();
         let is_valid = self.provider.state().refresh_tokens.contains(&saved);
         assert!(is_valid, "{saved} is saved, and {:?} were sent", self.provider.grants());
     }
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_second_remove_still_lets_the_flight_of_the_first_manager_end() {
-    let user = SignedIn::removed_in_mid_flight().await;
-    user.pool.remove(&0);
-    let _ = token(&user.pool, 0).await;
-    sleep(secs(60)).await;
-    user.assert_is_still_signed_in();
-}
-
-#[tokio::test(start_paused = true)]
-async fn flush_waits_for_a_removed_manager_whose_key_is_asked_for_again() {
-    let user = SignedIn::removed_in_mid_flight().await;
-    user.pool.flush().await;
-    user.assert_is_still_signed_in();
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_request_under_way_at_remove_does_not_send_a_spent_refresh_token() {
-    let user = SignedIn::new();
-    token(&user.pool, 0).await.unwrap();
-    let provider = user.provider.clone();
-    let slow_api = service_fn(move |request| {
-        let api = provider.in_process();
-        async move {
-            sleep(secs(2)).await;
-            api.oneshot(request).await
-        }
-    });
-    let mut request = get(API);
-    request.extensions_mut().insert(0_u32);
-    let under_way = OAuthLayer::pooled(user.pool.clone()).layer(slow_api).oneshot(request);
-    let _ = join(under_way, async {
-        sleep(secs(1)).await;
-        user.pool.remove(&0);
-        let _ = token(&user.pool, 0).await;
-        // As at a server where a refresh ends the access token before it.
-        user.provider.state().access_tokens.remove("at-1");
-    })
-    .await;
-    sleep(secs(60)).await;
-    user.assert_is_still_signed_in();
-}
-
-#[tokio::test(start_paused = true)]
-async fn flush_waits_for_a_removed_manager() {
-    let user = SignedIn::new();
-    user.provider.state().latency = secs(5);
-    timeout(millis(10), token(&user.pool, 0)).await.unwrap_err();
-    user.pool.remove(&0);
-    user.pool.flush().await;
-    user.assert_is_still_signed_in();
 }
 
 #[tokio::test(start_paused = true)]
@@ -162,40 +107,6 @@ async fn a_sign_in_that_the_server_has_ended_is_evicted() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_the_factory_read_before_remove_is_not_used() {
-    let (provider, version) = (Provider::new(), Arc::<AtomicUsize>::default());
-    let (server, current) = (provider.clone(), version.clone());
-    let pool = TokenPool::builder(move |_| {
-        let oauth = oauth(&server).param("version", current.load(Relaxed).to_string());
-        async move {
-            sleep(secs(1)).await;
-            Ok::<_, BoxError>(manager(oauth))
-        }
-    });
-    let pool = pool.build();
-    timeout(millis(10), pool.get(0)).await.unwrap_err();
-    version.store(1, Relaxed);
-    pool.remove(&0);
-    sleep(secs(2)).await;
-    token(&pool, 0).await.unwrap();
-    assert_eq!(provider.last_token_request().field("version").unwrap(), "1");
-}
-
-#[tokio::test(start_paused = true)]
-async fn removed_keys_do_not_fill_the_pool_while_the_store_is_down() {
-    let store = Memory::default();
-    store.contents().health = Health::Down;
-    let pool = pool_on(&Provider::new(), move |it| it.store(store.clone())).capacity(4).build();
-    for key in 0..4 {
-        token(&pool, key).await.unwrap();
-        pool.remove(&key);
-    }
-    sleep(secs(7200)).await;
-    let stats = pool.stats();
-    token(&pool, 4).await.unwrap_or_else(|error| panic!("{error}; {stats:?}"));
-}
-
-#[tokio::test(start_paused = true)]
 async fn eviction_does_not_cut_a_stated_wait_short() {
     let provider = Provider::new();
     let pool = pool_on(&provider, |it| it).idle_timeout(secs(60)).build();
@@ -205,27 +116,6 @@ async fn eviction_does_not_cut_a_stated_wait_short() {
         sleep(secs(70)).await;
     }
     assert_eq!(provider.token_requests(), 1);
-}
-
-#[test]
-fn a_factory_call_on_a_runtime_that_stands_still_is_given_up() {
-    let (provider, still) = (Provider::new(), paused_runtime());
-    let pool = TokenPool::builder(move |_: u32| {
-        let oauth = oauth(&provider);
-        async move {
-            sleep(secs(1)).await;
-            Ok::<_, BoxError>(manager(oauth))
-        }
-    });
-    let pool = pool.build();
-    still.block_on(async { timeout(millis(10), pool.get(0)).await.unwrap_err() });
-    paused_runtime().block_on(async {
-        for _ in 0..10 {
-            let _ = pool.get(0).await;
-            sleep(secs(600)).await;
-        }
-        pool.get(0).await.unwrap();
-    });
 }
 
 #[tokio::test(start_paused = true)]
