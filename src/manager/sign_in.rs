@@ -1,6 +1,8 @@
 //! Taking the token of a person's sign-in.
 
-use super::{flight::Flight, handle::TokenManager, shared::Shared, worker};
+use super::{
+    flight::Flight, handle::TokenManager, shared::Shared, stored::UNKNOWN_CREDENTIAL, worker,
+};
 use crate::{
     common::time::Moment,
     error::{Error, ErrorKind},
@@ -27,7 +29,8 @@ impl TokenManager {
     /// With `Config`, if the client has neither
     /// [`signed_in_as`](crate::OAuthClientBuilder::signed_in_as) nor a `refresh_token`. With `Store`,
     /// if the store or `on_refresh_token` could not save the token. This manager then uses the token
-    /// all the same, and goes on trying to save it.
+    /// all the same, and goes on trying to save it. With `SecretUnavailable`, if the token has no
+    /// refresh token and the client's secret cannot be read: only this manager can then use it.
     pub async fn sign_in(&self, token: Token) -> Result<(), Error> {
         if !self.shared.refresh_token.is_irreplaceable() {
             return Err(Error::config(
@@ -55,20 +58,23 @@ impl TokenManager {
 }
 
 /// Makes the token's refresh token the one that is held, and saves both. Returns the access token,
-/// and how the save went. After an error, nothing has changed.
+/// and how the save went.
 pub(super) async fn run(
     shared: &Shared,
     lease: &mut Lease,
     token: Token,
     at: Moment,
-) -> Result<(Issued, Result<(), Error>), Error> {
+) -> (Issued, Result<(), Error>) {
     let digest = match &shared.record {
-        Some(record) => record.holding(lease, shared.read_credential()).await?.1,
-        None => None,
+        Some(record) => {
+            record.holding(lease, shared.read_credential()).await.map(|(_, digest)| digest)
+        }
+        None => Ok(None),
     };
     let mut token = shared.source.adopt(token);
     let refresh_token = token.take_refresh_token();
-    let issued = date(shared, token, refresh_token.is_some(), at);
+    let can_be_renewed = refresh_token.is_some();
+    let issued = date(shared, token, can_be_renewed, at);
     shared.update(|state, _| {
         state.undelivered.clear();
         if shared.callback.is_some() {
@@ -76,11 +82,16 @@ pub(super) async fn run(
         }
         shared.refresh_token.start_over(refresh_token, issued.token.scope(), false);
     });
-    let saved = match &shared.record {
-        Some(record) => record.sign_in(lease, digest, &issued).await,
-        None => Ok(()),
+    let Some(record) = &shared.record else { return (issued, Ok(())) };
+    let saved = match digest {
+        Ok(digest) => record.sign_in(lease, digest, &issued).await,
+        // No other process will take the access token, but they can all use the refresh token.
+        Err(unreadable) => {
+            let saved = record.sign_in(lease, Some(UNKNOWN_CREDENTIAL), &issued).await;
+            if can_be_renewed { saved } else { Err(unreadable) }
+        }
     };
-    Ok((issued, saved))
+    (issued, saved)
 }
 
 fn date(shared: &Shared, token: Token, can_be_renewed: bool, at: Moment) -> Issued {

@@ -26,16 +26,18 @@ pub(crate) struct Activity {
     pub(crate) is_busy: bool,
     /// `on_refresh_token` has yet to take a refresh token.
     pub(crate) has_undelivered: bool,
-    /// It has a rotated refresh token that neither a store nor a callback has taken or will take.
+    /// It holds a sign-in that neither a store nor a callback has taken or will take.
     pub(crate) has_only_copy: bool,
 }
 
 impl TokenManager {
     pub(crate) fn activity(&self) -> Activity {
         let shared = &self.shared;
-        let has_only_copy = shared.refresh_token.is_only_copy()
+        let has_only_refresh_token = shared.refresh_token.is_only_copy()
             && !shared.refresh_token.is_refused()
             && (shared.callback.is_none() || shared.record.is_some());
+        let ends_with_access_token =
+            self.needs_sign_in() && shared.record.is_none() && shared.refresh_token.get().is_none();
         shared.inspect(|state, now| Activity {
             has_token: state.expires_in(now).is_some(),
             is_in_flight: state.running().next().is_some(),
@@ -43,7 +45,8 @@ impl TokenManager {
             is_backing_off: state.backing_off(now).is_some(),
             is_busy: state.task.is_some() || shared.has_unsaved(state),
             has_undelivered: !state.undelivered.is_empty(),
-            has_only_copy,
+            has_only_copy: has_only_refresh_token
+                || (ends_with_access_token && state.expires_in(now).is_some()),
         })
     }
 

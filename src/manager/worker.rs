@@ -157,10 +157,7 @@ impl Worker {
     }
 
     async fn sign_in(&self, lease: &mut Lease, token: Token, at: Moment) {
-        let (issued, result) = match sign_in::run(&self.shared, lease, token, at).await {
-            Ok((issued, saved)) => (Some(issued), saved),
-            Err(error) => (None, Err(error)),
-        };
+        let (issued, result) = sign_in::run(&self.shared, lease, token, at).await;
         match &result {
             Ok(()) => tracing::info!("signed in"),
             Err(error) => tracing::warn!(%error, "could not save the sign-in"),
@@ -192,7 +189,7 @@ impl Worker {
     async fn save(&self, lease: &mut Lease, failures: u32) {
         let shared = &*self.shared;
         let pause = match &shared.record {
-            Some(record) => Box::pin(record.retry_save(lease, failures)).await,
+            Some(record) => Box::pin(stored::retry_save(shared, record, lease, failures)).await,
             None => LONGEST_CALLBACK_PAUSE,
         };
         let has_unsaved = self.update(|state, _| {

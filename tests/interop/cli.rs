@@ -77,7 +77,7 @@ impl Tool {
         let files = std::fs::read_dir(&self.home).unwrap().map(|entry| entry.unwrap().path());
         let path = files.into_iter().find(|path| path.extension().unwrap() == "json")?;
         let record: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
-        Some(record["refresh_token"].as_str().unwrap().to_owned())
+        Some(record["refresh_token"].as_str()?.to_owned())
     }
 
     async fn assert_is_signed_out(&self) {

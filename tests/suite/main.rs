@@ -11,6 +11,7 @@ mod blocking;
 mod bodies;
 #[cfg(feature = "sign-in")]
 mod browser_flow;
+mod changing_sign_in;
 mod composition;
 mod connections;
 mod credentials;
@@ -71,6 +72,7 @@ mod runtimes;
 mod schedule;
 mod secrets;
 mod sign_in;
+mod sign_in_simulation;
 mod simulation;
 mod single_flight;
 mod stack_simulation;

@@ -11,12 +11,12 @@ use tower_oauth::{ErrorKind, Token, TokenManager, TokenSource};
 
 use crate::{fixture::*, memory_store::*};
 
-fn process(fleet: &Fleet) -> Rig {
+pub fn process(fleet: &Fleet) -> Rig {
     fleet.process_with(|oauth| oauth.signed_in_as("default"))
 }
 
 /// What a person's sign-in gives. The provider knows both tokens.
-fn token_of(provider: &Provider, person: &str) -> Token {
+pub fn token_of(provider: &Provider, person: &str) -> Token {
     let mut state = provider.state();
     state.access_tokens.insert(person.into(), tokio::time::Instant::now() + secs(3600));
     state.refresh_tokens.insert(format!("rt-{person}"));
@@ -47,7 +47,7 @@ async fn a_command_signs_in_once_and_later_ones_resume_until_it_signs_out() {
     let other_name = fleet.process_with(|oauth| oauth.signed_in_as("work"));
     assert_eq!(kind_of_failure(&other_name).await, ErrorKind::SignInRequired);
     process(&fleet).tokens.revoke().await.unwrap();
-    assert!(fleet.store.contents().records.is_empty());
+    assert!(!fleet.store.record().contains("_token"));
     assert_eq!(kind_of_failure(&process(&fleet)).await, ErrorKind::SignInRequired);
 }
 
@@ -229,7 +229,8 @@ async fn revoke_covers_a_sign_in_that_is_still_being_saved() {
         assert_eq!(tokens.token().await.unwrap_err().kind(), ErrorKind::SignInRequired);
         let state = fleet.provider.state();
         assert!(state.refresh_tokens.is_empty() && state.access_tokens.is_empty());
-        assert!(fleet.store.contents().records.is_empty());
+        let has_token = |record: &Vec<u8>| str::from_utf8(record).unwrap().contains("_token");
+        assert!(!fleet.store.contents().records.values().any(has_token));
     }
 }
 

@@ -16,7 +16,7 @@ use tower_oauth::{
     Clock, Error, ErrorKind, Token, TokenManager, TokenManagerBuilder, TokenPool, TokenPoolBuilder,
 };
 
-use crate::fixture::*;
+use crate::{changing_sign_in::who, fixture::*, memory_store::*, named_sign_in::token_of};
 
 pub fn pool_on(
     provider: &Provider,
@@ -257,4 +257,43 @@ mod folder {
         assert_eq!(left, files);
         assert_eq!(fs::read(dir.path().join(&files[1])).unwrap(), b"", "it has no end");
     }
+}
+
+async fn pool_keeps(has_store: bool, has_refresh_token: bool) -> Result<String, ErrorKind> {
+    let fleet = Fleet::new();
+    let (provider, store, clock) =
+        (fleet.provider.clone(), fleet.store.clone(), fleet.clock.clone());
+    let pool = TokenPool::builder(move |name: &'static str| {
+        let oauth = oauth(&provider).signed_in_as(name).build().unwrap();
+        let mut builder = TokenManager::builder(oauth).clock(clock.clone());
+        if has_store {
+            builder = builder.store(store.clone());
+        }
+        ready(Ok::<_, Error>(builder.build()))
+    });
+    let pool = pool.capacity(1).build();
+    fleet.store.contents().health = Health::Down;
+    let token = if has_refresh_token {
+        token_of(&fleet.provider, "alice")
+    } else {
+        Token::new("alice").unwrap()
+    };
+    let _ = pool.get("alice").await.unwrap().sign_in(token).await;
+    sleep(secs(5)).await;
+    if let Ok(other) = pool.get("bob").await {
+        let _ = other.sign_in(Token::new("bob").unwrap()).await;
+    }
+    sleep(secs(5)).await;
+    fleet.store.contents().health = Health::Well;
+    sleep(secs(60)).await;
+    who(&pool.get("alice").await.map_err(|error| error.kind())?).await
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pool_keeps_the_only_copy_of_a_sign_in() {
+    let mut results = Vec::new();
+    for case in [(true, true), (false, true), (true, false), (false, false)] {
+        results.push((case, pool_keeps(case.0, case.1).await));
+    }
+    assert!(results.iter().all(|(_, who)| who.is_ok()), "(store, refresh token): {results:?}");
 }

@@ -102,25 +102,21 @@ impl State {
 
     pub(in crate::manager) fn end_sign_in(
         &mut self,
-        issued: Option<Issued>,
+        issued: Issued,
         mut result: Result<(), Error>,
         now: Moment,
         policy: &Policy,
     ) {
-        match issued {
-            Some(issued) if self.revocation.is_some() => {
-                self.unrevoked.add(Some(&issued.token), None);
-                result = Err(signed_out_meanwhile());
+        if self.revocation.is_some() {
+            self.unrevoked.add(Some(&issued.token), None);
+            result = Err(signed_out_meanwhile());
+        } else {
+            // The earlier token may be another person's, and has no bearing on this one.
+            self.held = None;
+            self.install(issued, now, policy);
+            if let Some(renewal) = self.renewal.take() {
+                renewal.flight.finish(Ok(None));
             }
-            Some(issued) => {
-                // The earlier token may be another person's, and has no bearing on this one.
-                self.held = None;
-                self.install(issued, now, policy);
-                if let Some(renewal) = self.renewal.take() {
-                    renewal.flight.finish(Ok(None));
-                }
-            }
-            None => {}
         }
         if let Some(flight) = self.signing_in.take() {
             flight.finish(result.map(|()| None));

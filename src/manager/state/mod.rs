@@ -102,6 +102,12 @@ impl State {
         self.undelivered.clear();
     }
 
+    /// Drops the access token, and the refresh tokens that `on_refresh_token` has yet to take.
+    pub(super) fn forget_tokens(&mut self) {
+        self.held = None;
+        self.undelivered.clear();
+    }
+
     pub(super) fn expires_in(&self, now: Moment) -> Option<Duration> {
         self.usable(now).map(|held| now.until(held.schedule.expires_at))
     }

@@ -10,7 +10,6 @@ use crate::{
         bounded::Lease,
         credential::CredentialCheck,
         record::{Record, StoredToken},
-        unique_id::unique_id,
         waiting::{Reading, Waited},
     },
     token::Token,
@@ -53,10 +52,13 @@ impl SharedRecord {
                 let mut emptied = self.emptied(record);
                 let cleared = self.store.save(lease, &emptied).await;
                 let revoked = self.store.holding(lease, revoke).await;
-                // Other processes hold a refresh token that still works, and would save its
-                // successor. A new id tells them that the sign-in has ended.
-                if revoked.is_err() && self.refresh_token.is_irreplaceable() {
-                    emptied.sign_in_id = Some(unique_id());
+                // A sign-in that began from a starting value has no id. It needs one only now, since
+                // other processes hold a refresh token that still works.
+                if revoked.is_err()
+                    && self.refresh_token.is_irreplaceable()
+                    && emptied.sign_in_id.is_none()
+                {
+                    emptied.sign_in_id = Some(self.new_sign_in_id());
                     if let Err(error) = self.store.save(lease, &emptied).await {
                         tracing::warn!(%error, "could not tell other processes of the sign-out");
                     }
@@ -79,9 +81,15 @@ impl SharedRecord {
         result
     }
 
-    /// A wait that the server has stated outlasts a revocation.
+    /// A wait that the server has stated outlasts a revocation. A sign-in leaves a new id behind, so
+    /// that other processes do not take the empty record for one that the store has lost.
     fn emptied(&self, record: Record) -> Record {
         let hold_off_until = record.hold_off_until.filter(|&end| self.wait_until(end).is_some());
-        Record { hold_off_until, hold_off_check: record.hold_off_check, ..Record::default() }
+        Record {
+            hold_off_until,
+            hold_off_check: record.hold_off_check,
+            sign_in_id: record.sign_in_id.or(self.sign_in_id()).map(|_| self.new_sign_in_id()),
+            ..Record::default()
+        }
     }
 }

@@ -63,6 +63,8 @@ struct Local {
     refresh_tokens: KnownTokens,
     unsaved: Option<Unsaved>,
     sign_in: KnownSignIn,
+    /// The manager has yet to hear that its sign-in was replaced or ended by another process.
+    has_followed: bool,
 }
 
 /// The results of fetches that are not in the store yet. The refresh token is in `RefreshToken`.
