@@ -137,6 +137,8 @@ mod manual {
     #[cfg(all(feature = "file-store", feature = "redis"))]
     #[doc = include_str!("../docs/stores.md")]
     mod stores {}
+    #[doc = include_str!("../docs/troubleshooting.md")]
+    mod troubleshooting {}
     #[cfg(feature = "jwt")]
     #[doc = include_str!("../docs/workloads.md")]
     mod workloads {}
