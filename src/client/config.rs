@@ -110,7 +110,7 @@ impl Config {
         }
     }
 
-    /// Stored records are found by this, so it must never change. `docs/stores.md` specifies it.
+    /// Stored records are found by this, so it must never change. `docs/stored-format.md` specifies it.
     pub(super) fn store_key(&self, grant_or_sign_in: &GrantOrSignIn) -> Option<StoreKey> {
         let own = Zeroizing::new(match grant_or_sign_in {
             GrantOrSignIn::Grant(grant) => grant.0.key()?,

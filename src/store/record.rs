@@ -1,4 +1,4 @@
-//! The stored form of a token. `docs/stores.md` specifies it.
+//! The stored form of a token. `docs/stored-format.md` specifies it.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
