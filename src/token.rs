@@ -212,6 +212,15 @@ impl fmt::Debug for Token {
     }
 }
 
+/// Takes the refresh token out of a source's result. An error carries one if only the rest of the
+/// reply was unusable.
+pub(crate) fn take_refresh_token(result: &mut Result<Token, Error>) -> Option<SecretString> {
+    match result {
+        Ok(token) => token.take_refresh_token(),
+        Err(error) => error.take_refresh_token(),
+    }
+}
+
 /// An access token on its way to a manager, and when its life began.
 pub(crate) struct Issued {
     pub(crate) token: Token,

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     error::{Error, ErrorKind},
     source::{DEFAULT_TIMEOUT, StoreKey, TokenSource, digest},
-    token::{Token, TokenKind},
+    token::{Token, TokenKind, take_refresh_token},
 };
 
 /// Gets and revokes tokens at an OAuth 2.0 server.
@@ -132,10 +132,7 @@ impl TokenSource for OAuthClient {
         let result = self.config.request_token(Basis::Grant(grant), &self.config.scope).await;
         let mut result = grant.judge(result);
         if !self.uses_refresh_tokens() {
-            match &mut result {
-                Ok(token) => token.take_refresh_token(),
-                Err(error) => error.take_refresh_token(),
-            };
+            take_refresh_token(&mut result);
         }
         result
     }

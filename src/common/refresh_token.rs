@@ -29,7 +29,7 @@ struct Held {
 #[derive(PartialEq)]
 enum Status {
     Unused,
-    /// It has been sent, and the reply has not been read.
+    /// It has been sent, and that request has not ended yet.
     Sent,
     /// The server has called it invalid.
     Refused,

@@ -3,7 +3,8 @@
 //! A 401 may mean that the token was revoked, or only that this one request is not allowed. Renewing
 //! for each would storm the token endpoint, and never renewing would keep a dead token. So:
 //!
-//! - Any refusal may draw on a small allowance, and pays it back if the new token cures it.
+//! - Any refusal may draw on a small allowance of spare renewals, and pays it back if the new
+//!   token cures it.
 //! - With that spent, a run of refusals still gets one renewal for each time that the API has
 //!   accepted something. So refused requests cannot hide a revocation from healthy ones.
 //! - A ceiling bounds both, for an API whose refusals are cured by chance.

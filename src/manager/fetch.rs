@@ -14,7 +14,7 @@ use crate::{
     common::time::{jitter, running_timeout},
     error::{Error, ErrorKind},
     source::DynSource,
-    token::{Issued, Token},
+    token::{Issued, Token, take_refresh_token},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -114,12 +114,12 @@ async fn attempt(
         state.stats.fetches += 1;
         now
     });
-    let mut result =
-        running_timeout(limit, call).await.unwrap_or_else(|| Err(shared.timed_out("token")));
-    let successor = match &mut result {
-        Ok(token) => token.take_refresh_token(),
-        Err(error) => error.take_refresh_token(),
-    };
+    let mut result = running_timeout(limit, call).await.unwrap_or_else(|| {
+        // A shorter limit is what earlier attempts have left of `fetch_timeout`.
+        let waited = limit.max(shared.policy.fetch_timeout);
+        Err(Error::timed_out(shared.source.name(), "token", waited))
+    });
+    let successor = take_refresh_token(&mut result);
     on_reply(result.as_ref().err());
     shared.update(|state, _| {
         if result.is_err() {

@@ -62,7 +62,7 @@ enum State<F, S, Req, Res, Saved> {
     /// An attempt is under way.
     Sent { future: Pin<Box<F>>, attempt: Attempt, saved: Option<(S, Saved)> },
     /// The response may be a reason to send the request again.
-    Refused { refusal: Res, verdict: Verdict, attempt: Attempt, saved: Option<(S, Saved)> },
+    Answered { refusal: Res, verdict: Verdict, attempt: Attempt, saved: Option<(S, Saved)> },
     /// The refused token is being replaced. The caller gets the refusal if no other token comes.
     AwaitingReplacement { wait: TokenWait, refusal: Res, attempt: Attempt, saved: (S, Saved) },
     /// The request must not be sent.
@@ -137,7 +137,7 @@ where
         deadline: Option<Instant>,
     ) -> Box<Self> {
         let tokens = attempt.tokens().clone();
-        Self::new(State::Refused { refusal, verdict, attempt, saved }, deadline, Some(tokens))
+        Self::new(State::Answered { refusal, verdict, attempt, saved }, deadline, Some(tokens))
     }
 
     /// The service's permit, if it holds one, is given back.
@@ -226,7 +226,7 @@ where
                 self.overlap = None;
                 match attempt.judge(&response) {
                     Verdict::NotRefused => Ok(Step::Done(M::deliver(response, &mut Some(attempt)))),
-                    verdict => Ok(Step::Next(State::Refused {
+                    verdict => Ok(Step::Next(State::Answered {
                         refusal: response,
                         verdict,
                         attempt,
@@ -235,7 +235,7 @@ where
                 }
             }
 
-            State::Refused { refusal, verdict, attempt, saved } => {
+            State::Answered { refusal, verdict, attempt, saved } => {
                 self.on_refusal(refusal, verdict, attempt, saved)
             }
 
