@@ -95,8 +95,8 @@ impl RefreshToken {
         }
     }
 
-    /// Returns the token to send, and marks it as sent. A token whose last reply was never read may
-    /// be spent already, so it is sent again only if the client has no other grant.
+    /// Returns the token to send, and marks it as sent. If the task that last sent it was cancelled,
+    /// it may be spent already, and is sent again only if the client has no other grant.
     pub(crate) fn send(&self) -> Option<SecretString> {
         let mut held = lock(&self.held);
         let held = held.as_mut().filter(|held| match held.status {
