@@ -154,3 +154,19 @@ async fn a_revocation_carries_a_proof_and_answers_a_challenge() {
     let claims = claims(&provider.state().revocations[1].headers);
     assert_eq!([&claims["htu"], &claims["nonce"]], ["https://auth.test/oauth/revoke", "a"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_challenge_to_a_request_that_cannot_be_sent_again_costs_no_token() {
+    let provider = lenient();
+    let layer = OAuthLayer::new(manager(bound(&provider))).without_retry();
+    let api = service_fn(|request: Request<()>| async move {
+        if claims(request.headers())["nonce"] == "n" {
+            return Ok(Response::new(()));
+        }
+        challenge(401, "use_dpop_nonce").header("dpop-nonce", "n").body(())
+    });
+    for status in [401, 200] {
+        assert_eq!(layer.layer(api).oneshot(post(API, ())).await.unwrap().status(), status);
+    }
+    assert_eq!(provider.token_requests(), 1);
+}

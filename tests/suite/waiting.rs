@@ -146,3 +146,15 @@ async fn a_layer_works_in_a_thread_locals_destructor() {
     thread.join().unwrap();
     assert_eq!(ACCEPTED.load(SeqCst), 2);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_waits_for_a_better_token_goes_on_waiting_if_the_old_one_is_invalidated() {
+    let rig = Rig::stale().await;
+    rig.provider.state().latency = secs(6);
+    assert!(rig.tokens.refused(&rig.tokens.token().await.unwrap()));
+    let invalidate = async {
+        sleep(secs(1)).await;
+        rig.tokens.invalidate();
+    };
+    assert_eq!(tokio::join!(rig.accepted_token(), invalidate).0, "at-2");
+}
