@@ -190,6 +190,8 @@ async fn the_key_that_was_used_longest_ago_is_evicted_unless_it_is_held() {
     assert_eq!(pooled.made(), [0, 1, 2, 3, 1]);
 
     let held = join_all((0..3).map(|number| pooled.pool.get(customer(number)))).await;
+    // Some of them may have been evicted, and have no token yet.
+    pooled.call_each(0..3).await;
     pooled.call_each(10..30).await;
     let made = pooled.made();
     pooled.call_each(0..3).await;
