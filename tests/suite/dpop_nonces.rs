@@ -170,3 +170,18 @@ async fn a_challenge_to_a_request_that_cannot_be_sent_again_costs_no_token() {
     }
     assert_eq!(provider.token_requests(), 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_second_attempt_after_a_refusal_can_still_answer_a_challenge() {
+    let layer = OAuthLayer::new(manager(bound(&lenient())));
+    let api = service_fn(|request: Request<()>| async move {
+        if request.headers()["authorization"] == "DPoP at-1" {
+            challenge(401, "invalid_token").body(())
+        } else if claims(request.headers())["nonce"] != "n" {
+            challenge(401, "use_dpop_nonce").header("dpop-nonce", "n").body(())
+        } else {
+            Ok(Response::new(()))
+        }
+    });
+    assert_eq!(layer.layer(api).oneshot(post(API, ())).await.unwrap().status(), 200);
+}

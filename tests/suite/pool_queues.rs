@@ -253,3 +253,21 @@ async fn a_removed_key_does_not_wait_for_its_predecessors_place_in_the_queue() {
     pool.remove(&199);
     token(&pool, 199).await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_whose_fetch_was_queued_times_out_counting_from_its_turn() {
+    let provider = Provider::new();
+    provider.state().outage = Some(Answer::Silence);
+    let pool = TokenPool::builder(move |is_signed_in: bool| {
+        let oauth = oauth(&provider);
+        let oauth = if is_signed_in { oauth.refresh_token("first") } else { oauth };
+        std::future::ready(Ok::<_, BoxError>(manager(oauth)))
+    });
+    let pool = pool.concurrent_fetches(1).build();
+    let first = pool.get(false).await.unwrap();
+    let second = pool.get(true).await.unwrap();
+    let start = tokio::time::Instant::now();
+    assert!(first.current().is_none());
+    assert_eq!(second.token().await.unwrap_err().kind(), tower_oauth::ErrorKind::Timeout);
+    assert_eq!(start.elapsed().as_secs(), 20);
+}

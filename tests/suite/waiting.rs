@@ -158,3 +158,13 @@ async fn a_request_that_waits_for_a_better_token_goes_on_waiting_if_the_old_one_
     };
     assert_eq!(tokio::join!(rig.accepted_token(), invalidate).0, "at-2");
 }
+
+#[test]
+fn a_request_can_wait_on_an_executor_that_has_no_tokio_timers() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let rig = Rig::with(|builder| builder.runtime(runtime.handle().clone()));
+    rig.provider.state().latency = millis(50);
+    let api = service_fn(|_: Request<()>| async { Ok::<_, BoxError>(http::Response::new(())) });
+    let response = crate::runtimes::block_on(rig.layer.layer(api).oneshot(post(API, ())));
+    assert_eq!(response.unwrap().status(), 200);
+}
