@@ -123,3 +123,16 @@ fn a_factory_call_on_a_runtime_that_stands_still_is_given_up() {
         pool.get(0).await.unwrap();
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_times_out_does_not_make_the_pool_forget_the_removed_manager() {
+    let user = SignedIn::new();
+    user.provider.state().latency = secs(50);
+    timeout(millis(10), token(&user.pool, 0)).await.unwrap_err();
+    user.pool.remove(&0);
+    user.pool.get(0).await.unwrap_err();
+    let _ = token(&user.pool, 0).await;
+    sleep(secs(200)).await;
+    assert_eq!(user.provider.grants(), ["first"]);
+    user.assert_is_still_signed_in();
+}
