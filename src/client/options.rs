@@ -112,6 +112,7 @@ impl Options {
             return Err(Error::config("`mtls` needs a `transport` that presents the certificate"));
         }
         self.check_params()?;
+        let is_sign_in = self.is_sign_in();
         let config = Config {
             name: first_url.to_string(),
             headers: self.check_headers()?,
@@ -132,7 +133,7 @@ impl Options {
             transport: self.transport.unwrap_or_else(Transport::built_in),
             reply_limit: self.reply_limit,
         };
-        let grant_or_sign_in = if self.refresh_token.is_none() && self.sign_in_name.is_none() {
+        let grant_or_sign_in = if !is_sign_in {
             let grant = self.grant.unwrap_or_else(|| Named::client_credentials().into());
             GrantOrSignIn::Grant(config.checked(grant)?)
         } else if self.grant.is_some() {
@@ -153,6 +154,10 @@ impl Options {
             }
         };
         Ok((config, grant_or_sign_in))
+    }
+
+    fn is_sign_in(&self) -> bool {
+        self.refresh_token.is_some() || self.sign_in_name.is_some()
     }
 
     /// These are warnings and not errors, because released versions accept such settings.
@@ -232,16 +237,11 @@ impl Options {
     #[cfg(feature = "dpop")]
     fn prover(&mut self) -> Result<Option<Arc<crate::dpop::Prover>>, Error> {
         match self.dpop_key.take() {
-            Some(key)
-                if key.is_generated
-                    && (self.refresh_token.is_some() || self.sign_in_name.is_some()) =>
-            {
-                Err(Error::config(
-                    "a generated DPoP key ends with the process, and the sign-in would end with it, since \
+            Some(key) if key.is_generated && self.is_sign_in() => Err(Error::config(
+                "a generated DPoP key ends with the process, and the sign-in would end with it, since \
                  a public client's refresh token and any client's stored record are tied to the key; \
                  use `SigningKey::from_pem`",
-                ))
-            }
+            )),
             key => Ok(key.map(|key| crate::dpop::Prover::new(key).into())),
         }
     }
@@ -252,14 +252,7 @@ impl Options {
             self.scopes.extend(scope.expose_secret().split_whitespace().map(String::from));
         }
         for (name, _) in &self.params {
-            if name.is_empty() {
-                return Err(Error::config("a `param` has an empty name"));
-            }
-            if OWN_PARAMS.contains(&name.as_str()) {
-                return Err(Error::config(format!(
-                    "`{name}` cannot be a `param`: the client sets it"
-                )));
-            }
+            check_param_name("a `param`", name, &OWN_PARAMS)?;
         }
         Ok(())
     }
@@ -303,4 +296,15 @@ impl Options {
         }
         settings.into_iter().map(|triple| triple.map(|part| part.to_owned().into())).collect()
     }
+}
+
+/// `setting` is how errors name the setting, and `reserved` has the names that the client sets itself.
+pub(super) fn check_param_name(setting: &str, name: &str, reserved: &[&str]) -> Result<(), Error> {
+    if name.is_empty() {
+        return Err(Error::config(format!("{setting} has an empty name")));
+    }
+    if reserved.contains(&name) {
+        return Err(Error::config(format!("`{name}` cannot be {setting}: the client sets it")));
+    }
+    Ok(())
 }

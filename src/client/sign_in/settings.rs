@@ -9,6 +9,7 @@ use crate::{
         config::Config,
         draft::names_target,
         endpoint::{Endpoint, UrlRules},
+        options::check_param_name,
     },
     error::{Error, ErrorKind},
 };
@@ -86,14 +87,7 @@ impl OAuthClientBuilder {
 impl SignInOptions {
     pub(in crate::client) fn check(self, rules: UrlRules) -> Result<SignInSettings, Error> {
         for (name, _) in &self.params {
-            if name.is_empty() {
-                return Err(Error::config("an `authorization_param` has an empty name"));
-            }
-            if OWN_PARAMS.contains(&name.as_str()) {
-                let message =
-                    format!("`{name}` cannot be an `authorization_param`: the client sets it");
-                return Err(Error::config(message));
-            }
+            check_param_name("an `authorization_param`", name, &OWN_PARAMS)?;
         }
         let check = |what, url: Option<String>| url.map(|url| rules.check(what, &url)).transpose();
         let redirect_uri = self.redirect_uri.as_deref().map(RedirectUri::parse).transpose()?;
