@@ -138,7 +138,7 @@ async fn attempt(
     if let (None, Some(granted)) = (token.scope(), shared.refresh_token.granted()) {
         token = token.with_scope(granted);
     }
-    let mut issued = shared.update(|state, _| state.date(token, requested_at, &shared.policy));
+    let mut issued = shared.inspect(|state, _| state.date(token, requested_at, &shared.policy));
     if let Some(end) = issued.token.ends_by() {
         if end <= shared.clocks.now().system_time() {
             let error = Error::plain(ErrorKind::Rejected, "the subject token has expired");

@@ -33,7 +33,7 @@ pub(crate) type Turn = Box<dyn FnOnce(Option<&Error>) + Send>;
 
 /// Waits for a turn, if the manager has a queue. It gives up once nobody wants the fetch any more.
 pub(super) async fn take_turn(shared: &Shared, need: Need) -> Result<Turn, Error> {
-    let (queue, task) = shared.update(|state, _| (state.queue.clone(), state.task.clone()));
+    let (queue, task) = shared.inspect(|state, _| (state.queue.clone(), state.task.clone()));
     let Some((queue, task)) = queue.zip(task) else { return Ok(Box::new(|_| {})) };
     let mut turn = queue.turn(need);
     if let Some(turn) = (&mut turn).now_or_never() {

@@ -15,7 +15,7 @@ use crate::{
 pub(super) async fn revoke_all(shared: &Shared, source: &dyn DynSource) -> Result<(), Error> {
     let deadline = Instant::now() + shared.policy.fetch_timeout;
     let mut result = Ok(());
-    for (kind, token) in shared.update(|state, _| state.unrevoked.list()) {
+    for (kind, token) in shared.inspect(|state, _| state.unrevoked.list()) {
         let token = token.expose_secret();
         let left = deadline.saturating_duration_since(Instant::now());
         let revoked = running_timeout(left, source.revoke(token, kind))

@@ -64,7 +64,7 @@ impl TokenManager {
     pub(crate) fn give_up_saving(&self) {
         if let Some(record) = &self.shared.record {
             record.forget_replaceable();
-            if let Some(task) = self.shared.update(|state, _| state.task.clone()) {
+            if let Some(task) = self.shared.inspect(|state, _| state.task.clone()) {
                 task.wake.notify_one();
             }
         }
