@@ -133,3 +133,11 @@ pub fn paused_runtime() -> tokio::runtime::Runtime {
 pub fn ok_json(body: serde_json::Value) -> Answer {
     Answer::new(200, body.to_string())
 }
+
+#[cfg(feature = "pool")]
+pub async fn token<K>(pool: &tower_oauth::TokenPool<K>, key: K) -> Result<tower_oauth::Token, Error>
+where
+    K: Clone + std::hash::Hash + Eq + Send + Sync + 'static,
+{
+    pool.get(key).await?.token().await
+}

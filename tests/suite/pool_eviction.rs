@@ -31,10 +31,6 @@ pub fn pool_on(
     })
 }
 
-pub async fn token(pool: &TokenPool<u32>, key: u32) -> Result<Token, Error> {
-    pool.get(key).await?.token().await
-}
-
 /// One user, whose refresh token the factory reads from where `on_refresh_token` writes it.
 pub struct SignedIn {
     pub provider: Provider,

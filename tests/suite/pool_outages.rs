@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{BoxError, Layer, ServiceExt};
 use tower_oauth::{
-    Error, ErrorKind, OAuthClient, OAuthLayer, Token, TokenManager, TokenPool, TokenPoolBuilder,
+    Error, ErrorKind, OAuthClient, OAuthLayer, TokenManager, TokenPool, TokenPoolBuilder,
     grant::TokenExchange,
 };
 
@@ -46,10 +46,6 @@ fn pool_on(servers: &[&Provider], options: Options) -> TokenPoolBuilder<Key> {
         ready(Ok::<_, Error>(manager.build()))
     })
     .idle_timeout(secs(1_000_000))
-}
-
-async fn token(pool: &TokenPool<Key>, key: Key) -> Result<Token, Error> {
-    pool.get(key).await?.token().await
 }
 
 fn in_outage(fault: Answer) -> Provider {

@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{BoxError, Layer, ServiceExt, limit::ConcurrencyLimit};
 use tower_oauth::{
-    Error, OAuthClient, OAuthClientBuilder, OAuthLayer, Token, TokenManager, TokenManagerBuilder,
+    Error, OAuthClient, OAuthClientBuilder, OAuthLayer, TokenManager, TokenManagerBuilder,
     TokenPool, TokenPoolBuilder,
 };
 
@@ -26,10 +26,6 @@ fn tenant(oauth: OAuthClientBuilder, user: u32) -> TokenManagerBuilder {
 fn plain_pool(provider: &Provider) -> TokenPoolBuilder<u32> {
     let provider = provider.clone();
     pool_of(move |user| tenant(oauth(&provider), user))
-}
-
-async fn token(pool: &TokenPool<u32>, user: u32) -> Result<Token, Error> {
-    pool.get(user).await?.token().await
 }
 
 fn spawn_tokens(pool: &TokenPool<u32>, users: std::ops::Range<u32>) {

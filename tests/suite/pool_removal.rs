@@ -13,7 +13,7 @@ use tower_oauth::{OAuthLayer, TokenPool};
 use crate::{
     fixture::*,
     memory_store::*,
-    pool_eviction::{SignedIn, pool_on, token},
+    pool_eviction::{SignedIn, pool_on},
 };
 
 #[tokio::test(start_paused = true)]
