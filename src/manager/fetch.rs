@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
-use tokio::time::{Instant, sleep_until};
 
 use super::{
     queue::{Need, take_turn},
     shared::Shared,
 };
 use crate::{
-    common::time::{jitter, running_timeout},
+    common::time::{Stopwatch, jitter},
     error::{Error, ErrorKind},
     source::DynSource,
     token::{Issued, Token, take_refresh_token},
@@ -32,11 +31,13 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
     let refresh_token = &shared.refresh_token;
     let mut attempts = policy.fetch_attempts;
     let mut turn = take_turn(shared, Need::Request).await?;
+    let new_stopwatch = || Stopwatch::for_span(policy.fetch_timeout);
 
     // A client that has another grant gives its refresh token one attempt. That ends while the
     // callers are still waiting, so that the grant can be used in the same fetch.
     if !refresh_token.is_irreplaceable()
-        && let Some(result) = refresh(shared, source, policy.fetch_timeout / 10 * 9).await
+        && let Some(result) =
+            refresh(shared, source, &mut new_stopwatch(), policy.fetch_timeout / 10 * 9).await
     {
         turn(result.as_ref().err());
         let error = match result {
@@ -48,30 +49,31 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         turn = take_turn(shared, Need::Request).await.or(Err(error))?;
     }
 
-    let mut deadline = Instant::now() + policy.fetch_timeout;
+    // It does not run while the fetch waits for a turn.
+    let stopwatch = &mut new_stopwatch();
     let mut pause = FIRST_PAUSE;
     loop {
         let result = if refresh_token.is_irreplaceable()
-            && let Some(result) = refresh(shared, source, policy.rotation_timeout()).await
+            && let Some(result) =
+                refresh(shared, source, stopwatch, policy.rotation_timeout()).await
         {
             result
         } else {
-            fetch(shared, source, deadline.saturating_duration_since(Instant::now())).await
+            let left = policy.fetch_timeout.saturating_sub(stopwatch.elapsed());
+            fetch(shared, source, stopwatch, left).await
         };
         turn(result.as_ref().err());
-        let resume_at = Instant::now() + jitter(pause);
+        let wait = jitter(pause);
+        let has_time = stopwatch.elapsed() + wait < policy.fetch_timeout;
         let error = match result {
-            Err(error) if is_transient(&error) && attempts > 1 && resume_at < deadline => error,
+            Err(error) if is_transient(&error) && attempts > 1 && has_time => error,
             result => return result,
         };
         tracing::debug!(%error, "trying the token request again");
         attempts -= 1;
         pause = pause.saturating_mul(2);
-        sleep_until(resume_at).await;
-
-        let queued_at = Instant::now();
+        stopwatch.sleep(wait).await;
         turn = take_turn(shared, Need::Request).await.or(Err(error))?;
-        deadline += queued_at.elapsed();
     }
 }
 
@@ -85,27 +87,37 @@ fn is_transient(error: &Error) -> bool {
 async fn refresh(
     shared: &Shared,
     source: &dyn DynSource,
+    stopwatch: &mut Stopwatch,
     limit: Duration,
 ) -> Option<Result<Issued, Error>> {
     let secret = shared.refresh_token.send()?;
     let granted = shared.refresh_token.granted();
     let call = source.refresh_within(secret.expose_secret(), granted.as_deref());
-    Some(attempt(shared, limit, call, |error| shared.refresh_token.note_reply(error)).await)
+    Some(
+        attempt(shared, stopwatch, limit, call, |error| shared.refresh_token.note_reply(error))
+            .await,
+    )
 }
 
-async fn fetch(shared: &Shared, source: &dyn DynSource, limit: Duration) -> Result<Issued, Error> {
+async fn fetch(
+    shared: &Shared,
+    source: &dyn DynSource,
+    stopwatch: &mut Stopwatch,
+    limit: Duration,
+) -> Result<Issued, Error> {
     let drop_the_old_one = |error: Option<&Error>| {
         if error.is_none() {
             shared.refresh_token.discard();
         }
     };
-    attempt(shared, limit, source.fetch(), drop_the_old_one).await
+    attempt(shared, stopwatch, limit, source.fetch(), drop_the_old_one).await
 }
 
 /// Makes one request to the source. A new refresh token is kept before anything else is awaited, so
 /// that cancelling this task cannot lose it.
 async fn attempt(
     shared: &Shared,
+    stopwatch: &mut Stopwatch,
     limit: Duration,
     call: BoxFuture<'_, Result<Token, Error>>,
     on_reply: impl FnOnce(Option<&Error>),
@@ -114,7 +126,7 @@ async fn attempt(
         state.stats.fetches += 1;
         now
     });
-    let mut result = running_timeout(limit, call).await.unwrap_or_else(|| {
+    let mut result = stopwatch.timeout(limit, call).await.unwrap_or_else(|| {
         // A shorter limit is what earlier attempts have left of `fetch_timeout`.
         let waited = limit.max(shared.policy.fetch_timeout);
         Err(Error::timed_out(shared.source.name(), "token", waited))

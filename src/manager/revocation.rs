@@ -1,11 +1,10 @@
 //! Tokens that are out of use and not yet revoked.
 
 use secrecy::{ExposeSecret, SecretString};
-use tokio::time::Instant;
 
 use super::shared::Shared;
 use crate::{
-    common::time::running_timeout,
+    common::time::Stopwatch,
     error::{Error, ErrorKind},
     source::DynSource,
     token::{Token, TokenKind},
@@ -13,12 +12,14 @@ use crate::{
 
 /// Tries every token, keeps those that may yet work for the next call, and returns the first error.
 pub(super) async fn revoke_all(shared: &Shared, source: &dyn DynSource) -> Result<(), Error> {
-    let deadline = Instant::now() + shared.policy.fetch_timeout;
+    let limit = shared.policy.fetch_timeout;
+    let mut stopwatch = Stopwatch::for_span(limit);
     let mut result = Ok(());
     for (kind, token) in shared.inspect(|state, _| state.unrevoked.list()) {
         let token = token.expose_secret();
-        let left = deadline.saturating_duration_since(Instant::now());
-        let revoked = running_timeout(left, source.revoke(token, kind))
+        let left = limit.saturating_sub(stopwatch.elapsed());
+        let revoked = stopwatch
+            .timeout(left, source.revoke(token, kind))
             .await
             .unwrap_or_else(|| Err(shared.timed_out("revocation")));
         result = result.and(shared.update(|state, _| state.unrevoked.settle(kind, token, revoked)));

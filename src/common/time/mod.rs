@@ -13,7 +13,7 @@ pub use self::clock::Clock;
 pub(crate) use self::{
     clock::{Clocks, Moment, nanos},
     date::{parse_date, server_time},
-    timeout::{portable_sleep, portable_timeout, running_timeout},
+    timeout::{Stopwatch, portable_sleep, portable_timeout, running_timeout},
 };
 
 /// Within a tenth of `time`, so that processes which fail together drift apart.

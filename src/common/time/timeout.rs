@@ -4,25 +4,59 @@ use std::{pin::pin, time::Duration};
 
 use futures_timer::Delay;
 use futures_util::future::{Either, select};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep, timeout};
 
-/// A timeout that counts only the time in which the runtime runs.
+/// Counts only the time in which the runtime runs.
 ///
 /// A current-thread runtime stands still between two `block_on`s. A plain timer would fire the
-/// moment that it goes on, before a reply that has long been waiting in the socket is read.
+/// moment that it goes on, before a reply that has long been waiting in the socket is read. So time
+/// is counted in steps, and standing still costs one step at most.
+pub(crate) struct Stopwatch {
+    step: Duration,
+    elapsed: Duration,
+}
+
+impl Stopwatch {
+    /// The steps are small beside `span`, the time that is to be measured.
+    pub(crate) fn for_span(span: Duration) -> Self {
+        let step = (span / 10).clamp(Duration::from_millis(1), Duration::from_secs(1));
+        Self { step, elapsed: Duration::ZERO }
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.elapsed
+    }
+
+    /// Runs `work` for up to `limit`, and counts the time that it takes.
+    pub(crate) async fn timeout<T>(
+        &mut self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let mut work = pin!(work);
+        let end = self.elapsed.saturating_add(limit);
+        loop {
+            let (step, start) = (self.step.min(end - self.elapsed), Instant::now());
+            let result = timeout(step, &mut work).await;
+            self.elapsed += if result.is_ok() { start.elapsed().min(step) } else { step };
+            if result.is_ok() || self.elapsed >= end {
+                return result.ok();
+            }
+        }
+    }
+
+    pub(crate) async fn sleep(&mut self, time: Duration) {
+        sleep(time).await;
+        self.elapsed += time;
+    }
+}
+
+/// A timeout that counts only the time in which the runtime runs.
 pub(crate) async fn running_timeout<T>(
     limit: Duration,
     work: impl Future<Output = T>,
 ) -> Option<T> {
-    let step = (limit / 10).clamp(Duration::from_millis(1), Duration::from_secs(1));
-    let mut work = pin!(work);
-    let mut left = limit;
-    loop {
-        if let Ok(output) = timeout(step.min(left), &mut work).await {
-            return Some(output);
-        }
-        left = left.checked_sub(step).filter(|left| !left.is_zero())?;
-    }
+    Stopwatch::for_span(limit).timeout(limit, work).await
 }
 
 /// A timeout for a caller that may be on any executor.
