@@ -2,10 +2,15 @@
 //!
 //! Callers who want the same job share one flight. That is how many requests cause only one fetch.
 
+use std::time::Duration;
+
 use tokio::{sync::watch, time::Instant};
 
 use super::slot::Generation;
 use crate::error::Error;
+
+/// Longer than a busy executor takes to poll a task that was woken.
+const LATE_AFTER: Duration = Duration::from_secs(1);
 
 /// How a flight ended. A renewal that fetched a token names it.
 pub(super) type Outcome = Result<Option<Generation>, Error>;
@@ -13,22 +18,33 @@ pub(super) type Outcome = Result<Option<Generation>, Error>;
 /// A renewal, a revocation, a sign-in or a flush that has been asked for, and has not ended.
 #[derive(Clone, Default)]
 pub(super) struct Flight {
-    outcome: watch::Sender<Option<Outcome>>,
+    /// How and when it ended.
+    end: watch::Sender<Option<(Outcome, Instant)>>,
 }
 
 impl Flight {
     pub(super) fn finish(&self, outcome: Outcome) {
-        self.outcome.send_replace(Some(outcome));
+        self.end.send_replace(Some((outcome, Instant::now())));
     }
 
     pub(super) async fn outcome(&self) -> Outcome {
         // It cannot fail, since `self` is a sender.
-        let _ = self.outcome.subscribe().wait_for(Option::is_some).await;
+        let _ = self.end.subscribe().wait_for(Option::is_some).await;
         self.try_outcome().unwrap_or(Ok(None))
     }
 
     pub(super) fn try_outcome(&self) -> Option<Outcome> {
-        self.outcome.borrow().clone()
+        self.end.borrow().as_ref().map(|(outcome, _)| outcome.clone())
+    }
+
+    /// Whether a caller that waited for this flight, but no longer than `until`, should have gone on
+    /// a while ago. Nobody polled it then, or its runtime stood still.
+    pub(super) fn finds_caller_late(&self, until: Instant) -> bool {
+        let due_at = match &*self.end.borrow() {
+            Some((_, ended_at)) => until.min(*ended_at),
+            None => until,
+        };
+        due_at.elapsed() > LATE_AFTER
     }
 }
 

@@ -1,5 +1,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
+use tokio::time::Instant;
+
 use super::{
     builder::TokenManagerBuilder,
     flight::{Flight, Outcome},
@@ -136,9 +138,11 @@ impl TokenManager {
     }
 
     pub(super) async fn outcome_within(&self, flight: &Flight, limit: Duration) -> Option<Outcome> {
+        let until = Instant::now() + limit;
         let outcome =
             portable_timeout(self.shared.has_tokio_timer(), limit, flight.outcome()).await;
-        if outcome.is_some() {
+        // A late caller may have stood still together with the worker, which is about to go on.
+        if outcome.is_some() || flight.finds_caller_late(until) {
             return outcome;
         }
         let is_stalled = worker::update(&self.shared, |state, _, _| {

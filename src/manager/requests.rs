@@ -1,6 +1,6 @@
 //! What requests ask of a manager, and report back to it.
 
-use std::{sync::Arc, time::Duration};
+use std::{mem, sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
@@ -63,8 +63,9 @@ impl TokenManager {
         refused: Option<Generation>,
     ) -> Result<Arc<PreparedToken>, Error> {
         let shared = &self.shared;
-        let waiting_since = shared.clocks.now();
-        let mut deadline = Instant::now() + shared.policy.fetch_timeout;
+        let begin = || (shared.clocks.now(), Instant::now() + shared.policy.fetch_timeout);
+        let (mut waiting_since, mut deadline) = begin();
+        let mut may_pass_over_a_failure = true;
         let mut caller = Caller { refused, ..Caller::default() };
         let error = loop {
             let (flight, until) = match self.ask(caller) {
@@ -75,7 +76,17 @@ impl TokenManager {
                 }
             };
             let limit = until.saturating_duration_since(Instant::now());
-            match self.outcome_within(&flight, limit).await {
+            let outcome = self.outcome_within(&flight, limit).await;
+            // What a late caller finds is out of date, so it begins again. It passes over only one
+            // failure, or else it might never hear of an outage.
+            if flight.finds_caller_late(until)
+                && (matches!(outcome, Some(Ok(_))) || mem::take(&mut may_pass_over_a_failure))
+            {
+                (waiting_since, deadline) = begin();
+                caller.waited_for = None;
+                continue;
+            }
+            match outcome {
                 Some(Ok(fetched)) => {
                     caller.waited_for = fetched.map(|token| (token, waiting_since))
                 }

@@ -175,3 +175,66 @@ fn a_refresh_token_whose_reply_was_not_read_is_not_sent_again_if_another_grant_w
     paused_runtime().block_on(tokens.token()).unwrap();
     assert_eq!(provider.grants(), [CLIENT_CREDENTIALS, "rt-1", CLIENT_CREDENTIALS]);
 }
+
+/// An hour passes in which no task of this paused runtime runs.
+fn stand_still(runtime: &Runtime) {
+    let _inside = runtime.enter();
+    assert!(tokio::time::advance(secs(3600)).now_or_never().is_none());
+}
+
+#[test]
+fn a_connection_that_was_closed_while_the_runtime_stood_still_is_followed_by_another_attempt() {
+    for grant in ["first", CLIENT_CREDENTIALS] {
+        let (runtime, provider) = (paused_runtime(), signed_in_provider());
+        provider.state().latency = millis(100);
+        provider.answer_next(Answer::Reset);
+        let oauth = oauth(&provider);
+        let oauth = if grant == "first" { oauth.refresh_token(grant) } else { oauth };
+        let tokens = TokenManager::new(oauth.build().unwrap());
+        runtime.block_on(async {
+            assert!(tokens.current().is_none());
+            sleep(millis(10)).await;
+        });
+        stand_still(&runtime);
+        assert_eq!(runtime.block_on(tokens.token()).unwrap().secret(), "at-1");
+        assert_eq!(provider.grants(), [grant; 2]);
+    }
+}
+
+#[test]
+fn standing_still_between_two_attempts_takes_no_time_from_the_second() {
+    let (runtime, provider) = (paused_runtime(), Provider::new());
+    provider.answer_next(Answer::new(503, ""));
+    let tokens = TokenManager::new(oauth(&provider).build().unwrap());
+    runtime.block_on(async {
+        assert!(tokens.current().is_none());
+        sleep(millis(10)).await;
+    });
+    provider.state().latency = secs(8);
+    stand_still(&runtime);
+    assert_eq!(runtime.block_on(tokens.token()).unwrap().secret(), "at-1");
+}
+
+#[test]
+fn standing_still_during_one_revocation_takes_no_time_from_the_next() {
+    let (runtime, provider) = (paused_runtime(), Provider::new());
+    let tokens = TokenManager::new(oauth(&provider).build().unwrap());
+    runtime.block_on(tokens.token()).unwrap();
+    provider.state().latency = millis(100);
+    let mut revoke = pin!(tokens.revoke());
+    runtime.block_on(async { tokio::time::timeout(millis(10), &mut revoke).await.unwrap_err() });
+    stand_still(&runtime);
+    runtime.block_on(revoke).unwrap();
+}
+
+#[test]
+fn a_caller_that_stood_still_with_its_runtime_gets_its_token() {
+    let (runtime, provider) = (paused_runtime(), Provider::new());
+    provider.answer_next(Answer::new(503, ""));
+    provider.state().latency = secs(1);
+    let tokens = TokenManager::new(oauth(&provider).build().unwrap());
+    let mut token = pin!(tokens.token());
+    runtime.block_on(async { tokio::time::timeout(millis(10), &mut token).await.unwrap_err() });
+    stand_still(&runtime);
+    assert_eq!(runtime.block_on(token).unwrap().secret(), "at-1");
+}
