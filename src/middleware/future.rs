@@ -15,6 +15,7 @@ use super::{
     attempt::Attempt,
     deliver::Deliver,
     message::{Incoming, NotableHeaders, Outgoing},
+    permit::PermitWatch,
     refusal::Verdict,
     settings::{Found, Settings, Tokens},
     slow_path::SlowPath,
@@ -79,6 +80,7 @@ where
     #[inline]
     pub(super) fn start(
         service: &mut S,
+        watch: &mut PermitWatch<S>,
         mut request: Req,
         extensions: Option<&Extensions>,
         settings: &StripedArc<Settings>,
@@ -100,7 +102,7 @@ where
                 Ok(Found::Later(lookup)) => {
                     let settings = settings.local();
                     return Self::slow(SlowPath::without_manager(
-                        service, request, settings, *lookup, deadline,
+                        service, watch, request, settings, *lookup, deadline,
                     ));
                 }
                 Err(error) => return Self::slow(SlowPath::failed(service, &request, error)),
@@ -109,7 +111,7 @@ where
 
         let mut attempt = Attempt::new(settings.local(), tenant);
         let Some(token) = attempt.tokens().token_now() else {
-            return Self::slow(SlowPath::without_token(service, request, attempt, deadline));
+            return Self::slow(SlowPath::without_token(service, watch, request, attempt, deadline));
         };
         let saved = match attempt.authorize::<M, _, _>(service, &mut request, &token) {
             Ok(saved) => saved,

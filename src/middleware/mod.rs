@@ -11,6 +11,7 @@ mod deliver;
 mod future;
 mod layer;
 mod message;
+mod permit;
 #[cfg_attr(not(feature = "pool"), path = "without_pool.rs")]
 mod pooled;
 #[cfg_attr(not(feature = "dpop"), path = "without_dpop.rs")]
@@ -19,6 +20,7 @@ mod refusal;
 mod service;
 mod settings;
 mod slow_path;
+mod timer;
 
 #[cfg(feature = "reqwest")]
 pub use self::adapters::reqwest::reqwest_redirect_policy;

@@ -11,6 +11,7 @@ use super::{
     deliver::Deliver,
     future::{FutureOf, ResponseFuture},
     message::{Incoming, Outgoing},
+    permit::PermitWatch,
     settings::Settings,
 };
 use crate::{common::stripes::StripedArc, manager::TokenManager, replay::Auto};
@@ -36,6 +37,7 @@ use crate::{common::stripes::StripedArc, manager::TokenManager, replay::Auto};
 #[rustfmt::skip]
 pub struct OAuthService<S, M = Auto, T = TokenManager> { // Try a tower-oauth feature, clone_bodies_checked(), without_retry() or ReplayBody. S must be Clone.
     inner: S,
+    permit_watch: PermitWatch<S>,
     settings: StripedArc<Settings>,
     mode: PhantomData<(M, fn() -> T)>,
 }
@@ -49,7 +51,7 @@ impl<S, M> OAuthService<S, M> {
 
 impl<S, M, T> OAuthService<S, M, T> {
     pub(super) fn new(inner: S, settings: StripedArc<Settings>) -> Self {
-        Self { inner, settings, mode: PhantomData }
+        Self { inner, permit_watch: PermitWatch::NONE, settings, mode: PhantomData }
     }
 
     #[inline]
@@ -63,7 +65,13 @@ impl<S, M, T> OAuthService<S, M, T> {
         S: Service<Req, Response: Incoming, Error: Into<BoxError>> + Clone,
         M: Deliver<Req, S::Response>,
     {
-        ResponseFuture::start(&mut self.inner, request, extensions, &self.settings)
+        ResponseFuture::start(
+            &mut self.inner,
+            &mut self.permit_watch,
+            request,
+            extensions,
+            &self.settings,
+        )
     }
 
     /// Borrows the inner service.
@@ -94,7 +102,11 @@ where
 
     #[inline]
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
-        self.inner.poll_ready(cx).map_err(Into::into)
+        let readiness = self.inner.poll_ready(cx);
+        if readiness.is_pending() {
+            self.permit_watch.poll(cx);
+        }
+        readiness.map_err(Into::into)
     }
 
     #[inline]

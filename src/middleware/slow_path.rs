@@ -9,28 +9,28 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
-    time::Duration,
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
-use tokio::{runtime::Handle, time::Instant};
+use tokio::time::Instant;
 use tower::{BoxError, Service};
 
 use super::{
     attempt::Attempt,
     deliver::Deliver,
     message::{Incoming, Outgoing},
+    permit::{Permit, PermitWatch},
     pooled::Tenant,
     refusal::Verdict,
     settings::{Lookup, Settings},
+    timer::{Timer, timer},
 };
 use crate::{
-    common::{stripes::LocalArc, time::portable_sleep},
+    common::stripes::LocalArc,
     error::{Error, ErrorKind},
     manager::{PreparedToken, TokenGuard, TokenManager},
 };
 
-type Timer = BoxFuture<'static, ()>;
 type TokenWait = BoxFuture<'static, Result<Arc<PreparedToken>, Error>>;
 
 #[expect(missing_debug_implementations, reason = "it cannot be named outside")]
@@ -50,9 +50,10 @@ enum State<F, S, Req, Res, Saved> {
         tenant: BoxFuture<'static, Result<Tenant, Error>>,
         settings: LocalArc<Settings>,
         unsent: Unsent<S, Req>,
+        permit: Permit<S>,
     },
     /// The manager has no token that the request may use.
-    AwaitingToken { wait: TokenWait, attempt: Attempt, unsent: Unsent<S, Req> },
+    AwaitingToken { wait: TokenWait, attempt: Attempt, unsent: Unsent<S, Req>, permit: Permit<S> },
     /// The inner service must be ready. There is a token if the manager has only just chosen it.
     AwaitingReadiness {
         token: Option<Arc<PreparedToken>>,
@@ -73,8 +74,6 @@ enum State<F, S, Req, Res, Saved> {
 struct Unsent<S, Req> {
     request: Req,
     service: S,
-    /// While the service is ready, and so may hold a permit of a limit: when that is given back.
-    permit_timer: Option<(Instant, Timer)>,
 }
 
 struct Overlap<Res> {
@@ -106,26 +105,32 @@ where
     #[cold]
     pub(super) fn without_manager(
         service: &mut S,
+        watch: &mut PermitWatch<S>,
         request: Req,
         settings: LocalArc<Settings>,
         lookup: Lookup,
         deadline: Option<Instant>,
     ) -> Box<Self> {
-        let mut unsent = Unsent::new(take(service), request);
-        unsent.keep_permit_for(lookup.keep_permit_for, None);
-        Self::new(State::FindingManager { tenant: lookup.tenant, settings, unsent }, deadline, None)
+        let permit = Permit::keep(take(service), lookup.keep_permit_for, None);
+        watch.watch(&permit, None);
+        let unsent = Unsent { request, service: service.clone() };
+        let state = State::FindingManager { tenant: lookup.tenant, settings, unsent, permit };
+        Self::new(state, deadline, None)
     }
 
     #[cold]
     pub(super) fn without_token(
         service: &mut S,
+        watch: &mut PermitWatch<S>,
         request: Req,
         attempt: Attempt,
         deadline: Option<Instant>,
     ) -> Box<Self> {
         let tokens = attempt.tokens().clone();
-        let state = Self::await_token(attempt, Unsent::new(take(service), request));
-        Self::new(state, deadline, Some(tokens))
+        let permit = keep_permit(service, &tokens);
+        watch.watch(&permit, Some(tokens.clone()));
+        let unsent = Unsent { request, service: service.clone() };
+        Self::new(Self::await_token(attempt, unsent, permit), deadline, Some(tokens))
     }
 
     #[cold]
@@ -180,31 +185,37 @@ where
         cx: &mut Context<'_>,
     ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         match state {
-            State::FindingManager { mut tenant, settings, mut unsent } => {
+            State::FindingManager { mut tenant, settings, unsent, mut permit } => {
                 self.check_deadline(cx)?;
                 let Poll::Ready(found) = tenant.poll_unpin(cx) else {
-                    unsent.poll_permit(cx);
-                    return Ok(Step::Pending(State::FindingManager { tenant, settings, unsent }));
+                    permit.poll(cx);
+                    let state = State::FindingManager { tenant, settings, unsent, permit };
+                    return Ok(Step::Pending(state));
                 };
                 let tenant = found.map_err(|error| unsent.request.explain(error))?;
                 let attempt = Attempt::new(settings, Some(tenant));
-                Ok(Step::Next(Self::await_token(attempt, unsent)))
+                let tokens = attempt.tokens();
+                permit.shorten_to(tokens.time_to_keep_permit(), tokens.clone());
+                Ok(Step::Next(Self::await_token(attempt, unsent, permit)))
             }
 
-            State::AwaitingToken { mut wait, attempt, mut unsent } => {
+            State::AwaitingToken { mut wait, attempt, mut unsent, mut permit } => {
                 self.check_deadline(cx)?;
                 let Poll::Ready(token) = wait.poll_unpin(cx) else {
-                    unsent.poll_permit(cx);
-                    return Ok(Step::Pending(State::AwaitingToken { wait, attempt, unsent }));
+                    permit.poll(cx);
+                    let state = State::AwaitingToken { wait, attempt, unsent, permit };
+                    return Ok(Step::Pending(state));
                 };
                 let token = Some(token.map_err(|error| unsent.request.explain(error))?);
+                if let Some(ready) = permit.take() {
+                    unsent.service = ready;
+                }
                 Ok(Step::Next(State::AwaitingReadiness { token, attempt, unsent }))
             }
 
             State::AwaitingReadiness { token, attempt, mut unsent } => {
                 self.check_deadline(cx)?;
                 if unsent.service.poll_ready(cx).map_err(Into::into)?.is_pending() {
-                    unsent.permit_timer = None;
                     // By the time that it is ready, this token may be due, refused or revoked.
                     return Ok(Step::Pending(State::AwaitingReadiness {
                         token: None,
@@ -214,7 +225,10 @@ where
                 }
                 match token.map(TokenGuard::from).or_else(|| attempt.tokens().token_now()) {
                     Some(token) => Ok(Step::Next(self.send(attempt, unsent, &token)?)),
-                    None => Ok(Step::Next(Self::await_token(attempt, unsent))),
+                    None => {
+                        let permit = keep_permit(&mut unsent.service, attempt.tokens());
+                        Ok(Step::Next(Self::await_token(attempt, unsent, permit)))
+                    }
                 }
             }
 
@@ -260,18 +274,20 @@ where
         }
     }
 
-    /// The service must have been made ready.
-    fn await_token(attempt: Attempt, mut unsent: Unsent<S, Req>) -> State<F, S, Req, Res, Saved> {
-        let tokens = attempt.tokens();
-        unsent.keep_permit_for(tokens.time_to_keep_permit(), Some(tokens.clone()));
-        State::AwaitingToken { wait: tokens.wait_for_token(None).boxed(), attempt, unsent }
+    fn await_token(
+        attempt: Attempt,
+        unsent: Unsent<S, Req>,
+        permit: Permit<S>,
+    ) -> State<F, S, Req, Res, Saved> {
+        let wait = attempt.tokens().wait_for_token(None).boxed();
+        State::AwaitingToken { wait, attempt, unsent, permit }
     }
 
     /// The service must be ready.
     fn send(
         &self,
         mut attempt: Attempt,
-        Unsent { mut request, mut service, .. }: Unsent<S, Req>,
+        Unsent { mut request, mut service }: Unsent<S, Req>,
         token: &PreparedToken,
     ) -> Result<State<F, S, Req, Res, Saved>, Error> {
         if let Some((deadline, _)) = self.deadline {
@@ -351,7 +367,7 @@ where
             let is_stuck = overlap.finds_stuck(attempt.tokens().has_tokio_timer()).boxed();
             Overlap { is_stuck, refusal }
         });
-        let unsent = Unsent::new(service, request);
+        let unsent = Unsent { request, service };
         Ok(Step::Next(State::AwaitingReadiness { token, attempt, unsent }))
     }
 
@@ -376,30 +392,9 @@ where
     }
 }
 
-impl<S: Clone, Req> Unsent<S, Req> {
-    fn new(service: S, request: Req) -> Self {
-        Self { request, service, permit_timer: None }
-    }
-
-    fn keep_permit_for(&mut self, time: Duration, tokens: Option<TokenManager>) {
-        let until = Instant::now() + time;
-        if time.is_zero() {
-            self.give_permit_back();
-        } else if self.permit_timer.as_ref().is_none_or(|(earlier, _)| until < *earlier) {
-            self.permit_timer = Some((until, timer(until, tokens)));
-        }
-    }
-
-    fn poll_permit(&mut self, cx: &mut Context<'_>) {
-        if self.permit_timer.as_mut().is_some_and(|(_, timer)| timer.poll_unpin(cx).is_ready()) {
-            self.give_permit_back();
-        }
-    }
-
-    fn give_permit_back(&mut self) {
-        self.permit_timer = None;
-        drop(take(&mut self.service));
-    }
+/// The service must be ready.
+fn keep_permit<S: Clone>(service: &mut S, tokens: &TokenManager) -> Permit<S> {
+    Permit::keep(take(service), tokens.time_to_keep_permit(), Some(tokens.clone()))
 }
 
 fn warn_of_body() {
@@ -413,15 +408,4 @@ fn warn_of_body() {
 fn take<S: Clone>(service: &mut S) -> S {
     let clone = service.clone();
     mem::replace(service, clone)
-}
-
-/// The manager, if it is known yet, can tell whether the caller's executor has tokio's timers.
-fn timer(until: Instant, tokens: Option<TokenManager>) -> Timer {
-    Box::pin(async move {
-        let has_tokio_timer = match tokens {
-            Some(tokens) => tokens.has_tokio_timer(),
-            None => Handle::try_current().is_ok(),
-        };
-        portable_sleep(has_tokio_timer, until.saturating_duration_since(Instant::now())).await;
-    })
 }

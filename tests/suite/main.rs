@@ -39,6 +39,7 @@ mod grpc;
 mod jwt;
 #[cfg(feature = "jwt")]
 mod jwt_bearer;
+mod late_polls;
 mod late_saves;
 mod lifetimes;
 mod named_sign_in;

@@ -8,11 +8,11 @@ use std::{
 
 use bytes::Bytes;
 use fastrand::Rng;
-use futures_util::future::join_all;
+use futures_util::{FutureExt, future::join_all};
 use http::Request;
 use http_body_util::Full;
 use tokio::time::{Instant, sleep, timeout};
-use tower::{BoxError, Service, ServiceBuilder, ServiceExt, service_fn};
+use tower::{BoxError, Layer, Service, ServiceBuilder, ServiceExt, service_fn};
 
 use crate::fixture::*;
 
@@ -230,4 +230,85 @@ fn a_cold_start_does_as_well_as_a_warm_one_in_every_stack() {
         assert!(cold.failed_late <= warm.failed_late && cold.refused == 0, "{context}");
     }
     assert!(bounded > 50 && compared > 100, "{bounded} and {compared}");
+}
+
+/// When a batch first polls a call that it has made, and when it goes back to it.
+#[derive(Clone, Copy, Debug)]
+enum Polling {
+    AtTheEnd,
+    OnceAndAtTheEnd,
+    /// By a task of its own, after this time.
+    After(Duration),
+    OnceAndAfter(Duration),
+}
+
+impl Polling {
+    fn random(rng: &mut Rng) -> Self {
+        let delay = secs(rng.choice([0, 2, 20, 3600]).unwrap());
+        let all =
+            [Self::AtTheEnd, Self::OnceAndAtTheEnd, Self::After(delay), Self::OnceAndAfter(delay)];
+        rng.choice(all).unwrap()
+    }
+}
+
+/// Makes the calls one after another through one client, and awaits them after `pause`. Returns the
+/// number that got a 200, or `None` if the batch hangs.
+async fn run_batch(
+    plan: &Plan,
+    polls: &[Polling],
+    pause: Duration,
+    is_warm: bool,
+) -> Option<usize> {
+    // Shorter than the longest delay, so that a late call finds the token expired that it waited for.
+    let rig = Rig::with_lifetime(3000);
+    if is_warm {
+        rig.tokens.token().await.unwrap();
+    }
+    rig.provider.state().latency = plan.fetch;
+    // Like a server, and unlike a future, it judges the token when it is called.
+    let provider = rig.provider.clone();
+    let api = service_fn(move |request: Request<Full<Bytes>>| {
+        let status = if provider.accepts(request.headers()) { 200 } else { 401 };
+        sleep(API_LATENCY).map(move |()| Ok::<_, BoxError>(reply(status, "")))
+    });
+    // A limit is left out, since its permit stays with a call that nobody polls, token or no token.
+    let queues = |parts: &[Part], inner| {
+        let queues = parts.iter().filter(|part| matches!(part, Part::Buffer(_) | Part::Rate(_)));
+        queues.fold(inner, |inner, part| part.around(inner))
+    };
+    let ours = rig.layer.clone().without_retry().layer(queues(&plan.below, Stack::new(api)));
+    let mut client = queues(&plan.above, Stack::new(ours));
+
+    let batch = async {
+        let mut calls = Vec::new();
+        for &polling in polls {
+            let mut call = client.ready().await.unwrap().call(get(API));
+            if let Polling::OnceAndAtTheEnd | Polling::OnceAndAfter(_) = polling {
+                assert!((&mut call).now_or_never().is_none());
+            }
+            if let Polling::After(delay) | Polling::OnceAndAfter(delay) = polling {
+                call = tokio::spawn(sleep(delay).then(|()| call)).map(Result::unwrap).boxed();
+            }
+            calls.push(call);
+        }
+        sleep(pause).await;
+        join_all(calls).await.iter().flatten().filter(|it| it.status() == 200).count()
+    };
+    timeout(secs(100_000), batch).await.ok()
+}
+
+#[test]
+fn calls_that_are_polled_late_do_as_well_cold_as_warm_in_every_stack() {
+    for seed in 0..300 {
+        let rng = &mut Rng::with_seed(seed);
+        let plan = Plan::random(rng);
+        let (usual, is_mixed) = (Polling::random(rng), rng.bool());
+        let polls = (0..rng.usize(1..40))
+            .map(|_| if is_mixed { Polling::random(rng) } else { usual })
+            .collect::<Vec<_>>();
+        let pause = secs(rng.choice([0, 20, 3600]).unwrap());
+        let [warm, cold] = [true, false]
+            .map(|is_warm| paused_runtime().block_on(run_batch(&plan, &polls, pause, is_warm)));
+        assert_eq!([warm, cold], [Some(polls.len()); 2], "seed {seed}: {plan:?}, {polls:?}");
+    }
 }

@@ -1,0 +1,108 @@
+//! The ready service that a request keeps while it waits for a token.
+//!
+//! A ready service may hold a permit of a limit, such as a place in a `Buffer`. Keeping it is
+//! back-pressure. But the fetch may need a permit of the same limit, so it is given back after a while.
+//!
+//! The request cannot see to that alone, since its caller may not poll it:
+//!
+//! 1. A loop makes calls over a `Buffer`, and means to await them afterwards.
+//! 2. There is no token yet, so each call keeps its place in the buffer.
+//! 3. With all places taken, the loop waits in `poll_ready`, and never gets to poll a call.
+//!
+//! So an `OAuthService` that is not ready also watches the time of its latest such call. One free
+//! permit is enough for the loop to go on.
+
+use std::{
+    sync::{Arc, Mutex, Weak},
+    task::Context,
+    time::Duration,
+};
+
+use futures_util::FutureExt;
+use tokio::time::Instant;
+
+use super::timer::{Timer, timer};
+use crate::{common::sync::lock, manager::TokenManager};
+
+/// A waiting request's hold on its ready service.
+pub(super) struct Permit<S> {
+    kept: Arc<Mutex<Kept<S>>>,
+    until: Instant,
+    timer: Timer,
+}
+
+struct Kept<S> {
+    /// `None` once it has been given back.
+    service: Option<S>,
+    /// The time that the `OAuthService` watches, until the request is first polled.
+    unpolled_until: Option<Instant>,
+    /// The `OAuthService` has a timer of its own, since it may be in another task. The timer is kept
+    /// here so that it ends with the request.
+    watchers_timer: Option<Timer>,
+}
+
+impl<S> Permit<S> {
+    pub(super) fn keep(service: S, time: Duration, tokens: Option<TokenManager>) -> Self {
+        let until = Instant::now() + time;
+        let service = (!time.is_zero()).then_some(service);
+        let kept = Kept { service, unpolled_until: None, watchers_timer: None };
+        Self { kept: Arc::new(Mutex::new(kept)), until, timer: timer(until, tokens) }
+    }
+
+    pub(super) fn shorten_to(&mut self, time: Duration, tokens: TokenManager) {
+        let until = Instant::now() + time;
+        if time.is_zero() {
+            drop(self.take());
+        } else if until < self.until {
+            (self.until, self.timer) = (until, timer(until, Some(tokens)));
+        }
+    }
+
+    /// Gives the permit back if its time is up.
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) {
+        let mut kept = lock(&self.kept);
+        kept.unpolled_until = None;
+        if kept.service.is_some() && self.timer.poll_unpin(cx).is_ready() {
+            kept.service = None;
+        }
+    }
+
+    /// The ready service, unless it has been given back.
+    pub(super) fn take(&self) -> Option<S> {
+        lock(&self.kept).service.take()
+    }
+}
+
+/// An `OAuthService`'s watch on the permit of its latest call that had to wait.
+pub(super) struct PermitWatch<S>(Option<Weak<Mutex<Kept<S>>>>);
+
+impl<S> PermitWatch<S> {
+    pub(super) const NONE: Self = Self(None);
+
+    pub(super) fn watch(&mut self, permit: &Permit<S>, tokens: Option<TokenManager>) {
+        // Calls that nobody polls share the time of the first, so that a batch is held up only once.
+        let inherited = self.latest().and_then(|latest| lock(&latest).unpolled_until);
+        let until = inherited.map_or(permit.until, |earlier| earlier.min(permit.until));
+        let mut kept = lock(&permit.kept);
+        kept.unpolled_until = Some(until);
+        kept.watchers_timer = Some(timer(until, tokens));
+        self.0 = Some(Arc::downgrade(&permit.kept));
+    }
+
+    /// Gives the permit back if its time is up. The inner service then wakes whoever waits for one.
+    #[cold]
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) {
+        let Some(latest) = self.latest() else { return };
+        let kept = &mut *lock(&latest);
+        if kept.service.is_some()
+            && let Some(timer) = &mut kept.watchers_timer
+            && timer.poll_unpin(cx).is_ready()
+        {
+            kept.service = None;
+        }
+    }
+
+    fn latest(&self) -> Option<Arc<Mutex<Kept<S>>>> {
+        self.0.as_ref()?.upgrade()
+    }
+}
