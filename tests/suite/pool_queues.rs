@@ -267,3 +267,36 @@ async fn a_caller_whose_fetch_was_queued_times_out_counting_from_its_turn() {
     assert_eq!(second.token().await.unwrap_err().kind(), tower_oauth::ErrorKind::Timeout);
     assert_eq!(start.elapsed().as_secs(), 20);
 }
+
+/// Of 2,000 new users, how many are refused by a server that takes ten token requests a second.
+async fn rate_limited_users(is_paced: bool) -> usize {
+    let (provider, start) = (Provider::new(), Instant::now());
+    let per_second = Arc::new(std::sync::Mutex::new(std::collections::HashMap::new()));
+    let server = tower::service_fn(move |request| {
+        let mut per_second = per_second.lock().unwrap();
+        let requests = per_second.entry(start.elapsed().as_secs()).or_insert(0);
+        *requests += 1;
+        if *requests > 10 {
+            provider.answer_next(Answer::new(429, "").header("retry-after", "1"));
+        }
+        provider.clone().handle(request)
+    });
+    let paced = tower::ServiceBuilder::new().buffer(64).rate_limit(1, millis(105));
+    let transport = match is_paced {
+        true => InProcess::new(paced.service(server)),
+        false => InProcess::new(server),
+    };
+    let pool = pool_of(move |user| tenant(oauth(&lenient()).transport(transport.clone()), user));
+    let pool = if is_paced { pool.concurrent_fetches(8) } else { pool }.build();
+    let users = (0..2000).map(|user| {
+        let pool = pool.clone();
+        tokio::spawn(async move { token(&pool, user).await })
+    });
+    join_all(users).await.into_iter().filter(|token| token.as_ref().unwrap().is_err()).count()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rate_limit_on_the_transport_keeps_a_pool_within_its_servers_limit() {
+    assert!(rate_limited_users(false).await > 0);
+    assert_eq!(rate_limited_users(true).await, 0);
+}
