@@ -70,7 +70,7 @@ impl TokenManager {
                 .ok(),
         };
         let _entered = background.as_ref().map(Handle::enter);
-        self.ask(Caller { cannot_wait: true, ..Caller::default() })
+        self.ask(Caller::default().without_patience())
     }
 
     /// As [`token`](Self::token), but blocks the thread. It needs no runtime: its first fetch
@@ -109,7 +109,7 @@ impl TokenManager {
     }
 
     fn usable_token(&self) -> Option<Token> {
-        let caller = Caller { cannot_wait: true, ..Caller::default() };
+        let caller = Caller::default().without_patience();
         let decision = self.shared.update(|state, now| state.decide(caller, now));
         Some(decision.into_token()?.value.clone())
     }

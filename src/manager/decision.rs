@@ -12,14 +12,27 @@ use crate::{common::time::Moment, error::Error};
 
 /// What the state needs to know about a caller. A new request is `Caller::default()`.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Caller {
-    /// An API has just refused this token to the caller.
-    pub(super) refused: Option<Generation>,
+pub(crate) struct Caller {
+    /// An API has just refused a token to the caller, so it takes none that is known to be refused.
+    pub(super) was_refused: bool,
     /// The caller has waited for this token, from this moment on. It takes the token even if that
     /// expired on its way here, since the next one would too.
     pub(super) waited_for: Option<(Generation, Moment)>,
-    /// The caller takes any token that can be used, rather than wait for a better one.
-    pub(super) cannot_wait: bool,
+    /// From then on, the caller takes any token that can be used, rather than wait for a better one.
+    pub(super) patient_until: Option<Instant>,
+}
+
+impl Caller {
+    /// A caller with a deadline keeps half of its time for the request itself.
+    pub(crate) fn new(was_refused: bool, deadline: Option<Instant>) -> Self {
+        let now = Instant::now();
+        let patient_until = deadline.map(|end| now + end.saturating_duration_since(now) / 2);
+        Self { was_refused, waited_for: None, patient_until }
+    }
+
+    pub(super) fn without_patience(self) -> Self {
+        Self { patient_until: Some(Instant::now()), ..self }
+    }
 }
 
 pub(super) enum Decision {

@@ -84,10 +84,6 @@ impl Renewal {
         }
     }
 
-    pub(super) fn is_awaited(&self) -> bool {
-        self.awaited_until.is_some_and(|until| Instant::now() < until)
-    }
-
     /// The last moment that it spent in the queue, if it has been there.
     pub(super) fn last_queued_at(&self) -> Option<Instant> {
         match self.place {

@@ -4,6 +4,7 @@ use tokio::time::Instant;
 
 use super::{
     builder::TokenManagerBuilder,
+    decision::Caller,
     flight::{Flight, Outcome},
     shared::Shared,
     stats::Stats,
@@ -51,7 +52,7 @@ impl TokenManager {
             return Ok(token);
         }
         let refused = self.shared.inspect(|state, _| state.renewal()?.reported_refusal);
-        Ok(self.wait_for_token(refused).await?.value.clone())
+        Ok(self.wait_for_token(Caller::new(refused.is_some(), None)).await?.value.clone())
     }
 
     pub(super) fn token_in_slot(&self) -> Option<Token> {

@@ -31,8 +31,11 @@ mod supervision;
 mod task;
 mod worker;
 
-pub(crate) use self::slot::{Generation, PreparedToken, TokenGuard};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
+pub(crate) use self::{
+    decision::Caller,
+    slot::{Generation, PreparedToken, TokenGuard},
+};
 #[cfg(feature = "pool")]
 pub(crate) use self::{
     queue::{FetchQueue, Need, Turn},

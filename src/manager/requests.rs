@@ -30,7 +30,12 @@ impl TokenManager {
 
     #[cold]
     fn token_from_state(&self) -> Option<TokenGuard> {
-        self.ask(Caller::default()).into_token().map(TokenGuard::from)
+        self.token_now_for(Caller::default())
+    }
+
+    /// As `token_now`, for a caller that the slot's answer may not suit.
+    pub(crate) fn token_now_for(&self, caller: Caller) -> Option<TokenGuard> {
+        self.ask(caller).into_token().map(TokenGuard::from)
     }
 
     /// Starts a renewal if one is due, and returns what the caller is to do.
@@ -43,30 +48,26 @@ impl TokenManager {
         })
     }
 
-    /// Waits for a token. It is the `refused` one only if the source has handed that back.
+    /// Waits for a token. A caller gets the one that was refused to it only if the source hands that back.
     pub(crate) fn wait_for_token(
         &self,
-        refused: Option<Generation>,
+        caller: Caller,
     ) -> impl Future<Output = Result<Arc<PreparedToken>, Error>> + use<> {
         // The caller counts from now, since it may leave before it has polled the future.
         let tokens = self.clone();
         let waiting = Waiting::begin(&self.shared);
         async move {
-            let result = tokens.ask_until_decided(refused).await;
+            let result = tokens.ask_until_decided(caller).await;
             drop(waiting);
             result
         }
     }
 
-    async fn ask_until_decided(
-        &self,
-        refused: Option<Generation>,
-    ) -> Result<Arc<PreparedToken>, Error> {
+    async fn ask_until_decided(&self, mut caller: Caller) -> Result<Arc<PreparedToken>, Error> {
         let shared = &self.shared;
         let begin = || (shared.clocks.now(), Instant::now() + shared.policy.fetch_timeout);
         let (mut waiting_since, mut deadline) = begin();
         let mut may_pass_over_a_failure = true;
-        let mut caller = Caller { refused, ..Caller::default() };
         let error = loop {
             let (flight, until) = match self.ask(caller) {
                 Decision::Use { token, .. } => return Ok(token),
@@ -98,7 +99,7 @@ impl TokenManager {
                 },
             }
         };
-        caller.cannot_wait = true;
+        let caller = caller.without_patience();
         shared.update(|state, now| state.decide(caller, now)).into_token().ok_or(error)
     }
 

@@ -28,7 +28,7 @@ use super::{
 use crate::{
     common::stripes::LocalArc,
     error::{Error, ErrorKind},
-    manager::{PreparedToken, TokenGuard, TokenManager},
+    manager::{Caller, PreparedToken, TokenGuard, TokenManager},
 };
 
 type TokenWait = BoxFuture<'static, Result<Arc<PreparedToken>, Error>>;
@@ -130,7 +130,7 @@ where
         let permit = keep_permit(service, &tokens);
         watch.watch(&permit, Some(tokens.clone()));
         let unsent = Unsent { request, service: service.clone() };
-        Self::new(Self::await_token(attempt, unsent, permit), deadline, Some(tokens))
+        Self::new(Self::await_token(attempt, unsent, permit, deadline), deadline, Some(tokens))
     }
 
     #[cold]
@@ -196,7 +196,7 @@ where
                 let attempt = Attempt::new(settings, Some(tenant));
                 let tokens = attempt.tokens();
                 permit.shorten_to(tokens.time_to_keep_permit(), tokens.clone());
-                Ok(Step::Next(Self::await_token(attempt, unsent, permit)))
+                Ok(Step::Next(Self::await_token(attempt, unsent, permit, self.deadline())))
             }
 
             State::AwaitingToken { mut wait, attempt, mut unsent, mut permit } => {
@@ -223,11 +223,13 @@ where
                         unsent,
                     }));
                 }
-                match token.map(TokenGuard::from).or_else(|| attempt.tokens().token_now()) {
+                let caller = Caller::new(attempt.is_retry, self.deadline());
+                match token.map(TokenGuard::from).or_else(|| attempt.tokens().token_now_for(caller))
+                {
                     Some(token) => Ok(Step::Next(self.send(attempt, unsent, &token)?)),
                     None => {
                         let permit = keep_permit(&mut unsent.service, attempt.tokens());
-                        Ok(Step::Next(Self::await_token(attempt, unsent, permit)))
+                        Ok(Step::Next(Self::await_token(attempt, unsent, permit, self.deadline())))
                     }
                 }
             }
@@ -278,8 +280,9 @@ where
         attempt: Attempt,
         unsent: Unsent<S, Req>,
         permit: Permit<S>,
+        deadline: Option<Instant>,
     ) -> State<F, S, Req, Res, Saved> {
-        let wait = attempt.tokens().wait_for_token(None).boxed();
+        let wait = attempt.tokens().wait_for_token(Caller::new(attempt.is_retry, deadline)).boxed();
         State::AwaitingToken { wait, attempt, unsent, permit }
     }
 
@@ -290,7 +293,7 @@ where
         Unsent { mut request, mut service }: Unsent<S, Req>,
         token: &PreparedToken,
     ) -> Result<State<F, S, Req, Res, Saved>, Error> {
-        if let Some((deadline, _)) = self.deadline {
+        if let Some(deadline) = self.deadline() {
             request.set_timeout(deadline.saturating_duration_since(Instant::now()));
         }
         let saved = attempt.authorize::<M, _, _>(&service, &mut request, token)?;
@@ -311,7 +314,8 @@ where
                     && attempt.note_refused(refusal.headers())
                     && let Some(saved) = Self::prepared(saved)
                 {
-                    let wait = attempt.tokens().wait_for_token(Some(attempt.token)).boxed();
+                    let caller = Caller::new(attempt.is_retry, self.deadline());
+                    let wait = attempt.tokens().wait_for_token(caller).boxed();
                     return Ok(Step::Next(State::AwaitingReplacement {
                         wait,
                         refusal,
@@ -378,6 +382,10 @@ where
         };
         let overlap = self.overlap.take()?;
         is_stuck.then_some(overlap.refusal)
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.deadline.as_ref().map(|&(deadline, _)| deadline)
     }
 
     /// Fails once the caller's deadline has passed. The client below enforces it during an attempt.

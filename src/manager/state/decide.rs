@@ -29,10 +29,8 @@ impl State {
             return Decision::Use { token: held.token.clone(), until: now };
         }
 
-        let was_refused_to_caller = |held: &Held| {
-            held.status == Status::Refused && caller.refused == Some(held.token.generation)
-        };
-        let Some(held) = self.usable(now).filter(|held| !was_refused_to_caller(held)) else {
+        let suits_caller = |held: &&Held| !(caller.was_refused && held.status == Status::Refused);
+        let Some(held) = self.usable(now).filter(suits_caller) else {
             return match (&self.renewal, self.backing_off(now)) {
                 (Some(renewal), _) => {
                     Decision::Wait { flight: renewal.flight.clone(), at_most_until: None }
@@ -42,12 +40,18 @@ impl State {
             };
         };
 
+        if let Some(renewal) = &self.renewal
+            && let Some(awaited_until) = renewal.awaited_until
+        {
+            let until = caller.patient_until.map_or(awaited_until, |end| end.min(awaited_until));
+            if Instant::now() < until {
+                let flight = renewal.flight.clone();
+                return Decision::Wait { flight, at_most_until: Some(until) };
+            }
+        }
+
         // The answer holds until the token expires, or until a request should start a renewal.
         let until = match (&self.renewal, self.backing_off(now)) {
-            (Some(renewal), _) if renewal.is_awaited() && !caller.cannot_wait => {
-                let flight = renewal.flight.clone();
-                return Decision::Wait { flight, at_most_until: renewal.awaited_until };
-            }
             // `token` must not find this one in the slot.
             (Some(renewal), _) if renewal.reported_refusal.is_some() => now,
             (Some(_), _) => held.schedule.expires_at,
