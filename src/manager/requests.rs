@@ -42,7 +42,7 @@ impl TokenManager {
     pub(super) fn ask(&self, caller: Caller) -> Decision {
         worker::update(&self.shared, |state, now, has_runtime| {
             if has_runtime {
-                state.start_renewal_if_due(now);
+                state.start_renewal_if_due(now, &self.shared.policy);
             }
             state.decide(caller, now)
         })

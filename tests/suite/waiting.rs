@@ -168,3 +168,61 @@ fn a_request_can_wait_on_an_executor_that_has_no_tokio_timers() {
     let response = crate::runtimes::block_on(rig.layer.layer(api).oneshot(post(API, ())));
     assert_eq!(response.unwrap().status(), 200);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_with_a_short_timeout_waits_for_half_of_it_and_then_uses_its_valid_token() {
+    let rig = Rig::in_outage(1000, Answer::Silence).await;
+    sleep(secs(980)).await;
+    let start = Instant::now();
+    let response = rig.client().oneshot(with_grpc_timeout("1S")).await.unwrap();
+    assert_eq!((response.status().as_u16(), start.elapsed()), (200, millis(500)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_second_attempt_never_uses_a_successor_that_was_refused_too() {
+    for waits_for_a_permit in [false, true] {
+        let rig = Rig::stale().await;
+        let api = crate::back_pressure::slow_api(&rig.provider, secs(2));
+        let limited = ConcurrencyLimit::new(api, 1);
+        let slow = tokio::spawn(rig.layer.layer(limited.clone()).oneshot(get(API)));
+        sleep(millis(1)).await;
+        let permit = tokio::spawn(limited.ready_oneshot());
+        assert_eq!(rig.accepted_token().await, "at-2");
+        let permit = if waits_for_a_permit {
+            sleep(secs(3)).await;
+            Some(permit.await)
+        } else {
+            permit.abort();
+            None
+        };
+
+        rig.provider.revoke_access_tokens();
+        rig.provider.state().latency = secs(4);
+        assert_eq!(rig.call_once("/").await, 401);
+        drop(permit);
+        assert_eq!(body_of(slow.await.unwrap().unwrap()).await, "at-3");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_old_failure_does_not_keep_requests_from_waiting_for_a_replacement() {
+    for (idle, is_refused_before) in [(300, false), (2, false), (300, true)] {
+        let rig = Rig::in_outage(10_000, Answer::new(401, "")).await;
+        if is_refused_before {
+            assert!(rig.tokens.refused(&rig.tokens.token().await.unwrap()));
+        } else {
+            sleep(secs(8500)).await;
+            rig.call("/").await.unwrap();
+        }
+        sleep(secs(idle)).await;
+        rig.provider.state().outage = None;
+        rig.provider.state().latency = millis(500);
+        rig.provider.revoke_access_tokens();
+        let mut lost = 0;
+        for _ in 0..100 {
+            lost += usize::from(rig.call_once("/").await == 401);
+            sleep(millis(10)).await;
+        }
+        assert!(lost <= 4, "{lost} lost after {idle} s");
+    }
+}

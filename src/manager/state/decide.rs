@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::{Held, State, Status};
 use crate::{
-    common::time::Moment,
+    common::{policy::Policy, time::Moment},
     manager::{
         decision::{Caller, Decision},
         flight::Renewal,
@@ -63,7 +63,7 @@ impl State {
     }
 
     /// Starts a renewal if one is due and the source is not being left alone.
-    pub(in crate::manager) fn start_renewal_if_due(&mut self, now: Moment) {
+    pub(in crate::manager) fn start_renewal_if_due(&mut self, now: Moment, policy: &Policy) {
         if self.renewal.is_some() || self.backing_off(now).is_some() || !self.is_due(now) {
             return;
         }
@@ -71,7 +71,12 @@ impl State {
         let is_doubtful = self.usable(now).is_some_and(|held| {
             held.status == Status::Refused || now.reached(held.schedule.wait_at)
         });
-        if is_doubtful || self.was_interrupted {
+        // While the source is failing, a better token is not likely to come.
+        let is_failing = self
+            .backoff
+            .as_ref()
+            .is_some_and(|backoff| !now.reached(backoff.until.plus(policy.longest_backoff)));
+        if (is_doubtful && !is_failing) || self.was_interrupted {
             self.make_requests_wait(now);
         }
     }
@@ -82,11 +87,8 @@ impl State {
         let wait = if self.was_interrupted {
             // Nothing but a waiting caller may keep the renewal's runtime going.
             left
-        } else if self.backoff.is_none() {
-            WAIT_FOR_BETTER_TOKEN.min(left / 2)
         } else {
-            // The source has been failing, so a better token is not likely to come.
-            return;
+            WAIT_FOR_BETTER_TOKEN.min(left / 2)
         };
         if let Some(renewal) = &mut self.renewal {
             renewal.awaited_until.get_or_insert_with(|| Instant::now() + wait);
