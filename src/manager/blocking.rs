@@ -100,7 +100,7 @@ impl TokenManager {
             let token = tokens.token().await;
             tokens.flush().await;
             // A renewal may have brought a newer token during the flush.
-            match tokens.usable_token() {
+            match tokens.unrefused_token() {
                 Some(newest) => answer.send(Ok(newest)),
                 None => answer.send(token),
             }
@@ -108,8 +108,8 @@ impl TokenManager {
         answered.recv().map_err(|cause| failed(io::Error::other(cause)))?
     }
 
-    fn usable_token(&self) -> Option<Token> {
-        let caller = Caller::default().without_patience();
+    fn unrefused_token(&self) -> Option<Token> {
+        let caller = Caller { was_refused: true, ..Caller::default() }.without_patience();
         let decision = self.shared.update(|state, now| state.decide(caller, now));
         Some(decision.into_token()?.value.clone())
     }

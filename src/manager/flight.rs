@@ -54,8 +54,8 @@ pub(super) struct Renewal {
     pub(super) started_at: Instant,
     /// Until when requests wait for it although they could use the present token.
     pub(super) awaited_until: Option<Instant>,
-    /// The token that it replaces, if code without the layer has reported that as refused.
-    pub(super) reported_refusal: Option<Generation>,
+    /// Code without the layer has reported the token that it replaces as refused.
+    pub(super) follows_report: bool,
     pub(super) place: Place,
     pub(super) has_lost_a_caller: bool,
     pub(super) is_flushed: bool,
@@ -77,7 +77,7 @@ impl Renewal {
             flight: Flight::default(),
             started_at: Instant::now(),
             awaited_until: None,
-            reported_refusal: None,
+            follows_report: false,
             place: Place::NeverQueued,
             has_lost_a_caller: false,
             is_flushed: false,

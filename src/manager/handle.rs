@@ -4,7 +4,6 @@ use tokio::time::Instant;
 
 use super::{
     builder::TokenManagerBuilder,
-    decision::Caller,
     flight::{Flight, Outcome},
     shared::Shared,
     stats::Stats,
@@ -51,8 +50,8 @@ impl TokenManager {
         if let Some(token) = self.token_in_slot() {
             return Ok(token);
         }
-        let refused = self.shared.inspect(|state, _| state.renewal()?.reported_refusal);
-        Ok(self.wait_for_token(Caller::new(refused.is_some(), None)).await?.value.clone())
+        let caller = self.shared.update(|state, _| state.next_caller_of_token());
+        Ok(self.wait_for_token(caller).await?.value.clone())
     }
 
     pub(super) fn token_in_slot(&self) -> Option<Token> {

@@ -72,3 +72,27 @@ async fn after_refused_says_true_token_does_not_return_the_refused_one() {
     let next = rig.tokens.token().await;
     assert!(next.is_err());
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_error_is_kept_for_a_reporter_who_asks_only_after_the_fetch_has_failed() {
+    let rig = Rig::in_outage(1000, Answer::new(429, "").header("retry-after", "60")).await;
+    assert!(rig.tokens.refused(&rig.tokens.token().await.unwrap()));
+    sleep(secs(5)).await;
+    assert_eq!(rig.call("/").await.unwrap(), 200);
+    assert!(rig.tokens.token().await.is_err());
+    // Later callers may want it for a route that still accepts it.
+    assert_eq!(rig.tokens.token().await.unwrap().secret(), "at-1");
+}
+
+#[test]
+fn after_refused_says_true_blocking_token_does_not_return_the_refused_one() {
+    for latency in [0, 50] {
+        let provider = Provider::new();
+        let tokens = tower_oauth::TokenManager::new(oauth(&provider).build().unwrap());
+        let old = tokens.blocking_token().unwrap();
+        provider.state().outage = Some(Answer::new(401, ""));
+        provider.state().latency = millis(latency);
+        assert!(tokens.refused(&old));
+        assert_eq!(tokens.blocking_token().unwrap_err().kind(), tower_oauth::ErrorKind::Rejected);
+    }
+}

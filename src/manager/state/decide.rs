@@ -53,7 +53,7 @@ impl State {
         // The answer holds until the token expires, or until a request should start a renewal.
         let until = match (&self.renewal, self.backing_off(now)) {
             // `token` must not find this one in the slot.
-            (Some(renewal), _) if renewal.reported_refusal.is_some() => now,
+            _ if self.has_reported_refusal() => now,
             (Some(_), _) => held.schedule.expires_at,
             (None, Some(backoff)) => backoff.until,
             (None, None) if held.status == Status::Refused => now,

@@ -77,6 +77,7 @@ impl State {
             stated_end,
             settles_at,
             was_refused: false,
+            is_successor_promised: false,
         });
         self.backoff = None;
     }

@@ -66,6 +66,8 @@ struct Held {
     /// fetch, since it would only do so again.
     settles_at: Option<Moment>,
     was_refused: bool,
+    /// `refused` has promised another token, and `token` has not been called since.
+    is_successor_promised: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -3,7 +3,7 @@
 use super::{State, Status};
 use crate::{
     common::{policy::Rate, time::Moment},
-    manager::{budget::BudgetVerdict, slot::Generation},
+    manager::{budget::BudgetVerdict, decision::Caller, slot::Generation},
     token::Token,
 };
 
@@ -59,19 +59,36 @@ impl State {
 
     /// Returns whether a token other than `refused` is held or is being fetched.
     ///
-    /// The caller's next call of `token` cannot say which token was refused to it, so the renewal
-    /// remembers that.
+    /// The caller's next call of `token` cannot say that it was refused, so that is remembered.
     pub(in crate::manager) fn await_replacement_of(
         &mut self,
         refused: &Token,
         now: Moment,
     ) -> bool {
-        let generation = self.generation_of(refused);
-        if generation.is_none() && self.usable(now).is_some() {
+        let is_held = self.generation_of(refused).is_some();
+        if !is_held && self.usable(now).is_some() {
             return true;
         }
         let Some(renewal) = &mut self.renewal else { return false };
-        renewal.reported_refusal = generation.or(renewal.reported_refusal);
+        if is_held && let Some(held) = &mut self.held {
+            renewal.follows_report = true;
+            held.is_successor_promised = true;
+        }
         true
+    }
+
+    pub(super) fn has_reported_refusal(&self) -> bool {
+        self.renewal.as_ref().is_some_and(|renewal| renewal.follows_report)
+            || self.held.as_ref().is_some_and(|held| held.is_successor_promised)
+    }
+
+    /// A caller of `token` counts as refused while a reported token is being replaced. So does the
+    /// first one after the report, since the fetch may have failed before it asks.
+    pub(in crate::manager) fn next_caller_of_token(&mut self) -> Caller {
+        let was_refused = self.has_reported_refusal();
+        if let Some(held) = &mut self.held {
+            held.is_successor_promised = false;
+        }
+        Caller::new(was_refused, None)
     }
 }
