@@ -14,9 +14,10 @@ use crate::{
 };
 
 async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
-    let (first, second) = (Released("8006510"), Released("32ccba0"));
+    let [first, second, third] = ["8006510", "32ccba0", "eee42b7"].map(Released);
     let mut token = peer.run(first, 0).await;
-    for (turn, version) in [Current, second, Current, first, second].into_iter().enumerate() {
+    let turns = [Current, second, Current, third, Current, first, second, third];
+    for (turn, version) in turns.into_iter().enumerate() {
         assert_eq!(peer.run(version, 0).await, token, "{version:?} took no token");
         assert_eq!(tap.grants().len(), turn + 1);
         token = peer.run(version, 1).await;
@@ -25,7 +26,7 @@ async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
 
     // All at once, so that each has to respect the other's lease.
     let crowd =
-        [first, second, Current].repeat(3).into_iter().map(|version| peer.start(version, 5));
+        [first, second, third, Current].repeat(3).into_iter().map(|version| peer.start(version, 5));
     for last in join_all(crowd.map(child::report_of)).await {
         assert!(last.len() >= 40, "an error in place of a token: {last}");
     }
