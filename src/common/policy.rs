@@ -84,9 +84,14 @@ impl Policy {
         self.fetch_timeout + EXTRA_TIME_FOR_ROTATION
     }
 
-    /// How long getting one token can take: a client with another grant may try both.
-    pub(crate) fn longest_fetch(&self, is_signed_in: bool) -> Duration {
-        self.fetch_timeout + if is_signed_in { self.rotation_timeout() } else { self.fetch_timeout }
+    /// The last of a sign-in's attempts may begin just before the fetch's deadline.
+    pub(crate) fn longest_fetch_of_sign_in(&self) -> Duration {
+        self.fetch_timeout + self.rotation_timeout()
+    }
+
+    /// A client with a grant may try its refresh token first.
+    pub(crate) fn longest_fetch_with_grant(&self) -> Duration {
+        self.fetch_timeout * 2
     }
 
     /// How long to leave the source alone after `failures` failed fetches in a row.

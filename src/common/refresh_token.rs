@@ -19,14 +19,21 @@ pub(crate) struct RefreshToken {
     granted: Mutex<Option<String>>,
 }
 
-struct Held {
-    secret: SecretString,
-    /// Other processes may have it too, so it may be sent only under the store's lease.
-    is_shared: bool,
+#[derive(Clone)]
+pub(crate) struct Held {
+    pub(crate) secret: SecretString,
+    pub(crate) holders: Holders,
     status: Status,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Holders {
+    OnlyThisProcess,
+    /// Other processes may have it too, so it may be sent only under the store's lease.
+    Shared,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Status {
     Unused,
     /// It has been sent, and that request has not ended yet.
@@ -36,14 +43,14 @@ enum Status {
 }
 
 impl Held {
-    fn new(secret: SecretString, is_shared: bool) -> Self {
-        Self { secret, is_shared, status: Status::Unused }
+    pub(crate) fn new(secret: SecretString, holders: Holders) -> Self {
+        Self { secret, holders, status: Status::Unused }
     }
 }
 
 impl RefreshToken {
     pub(crate) fn new(initial: Option<&str>, needs_sign_in: bool) -> Self {
-        let held = initial.map(|secret| Held::new(secret.into(), true));
+        let held = initial.map(|secret| Held::new(secret.into(), Holders::Shared));
         Self {
             is_irreplaceable: needs_sign_in || held.is_some(),
             held: Mutex::new(held),
@@ -59,13 +66,13 @@ impl RefreshToken {
         lock(&self.held).as_ref().map(|held| held.secret.clone())
     }
 
-    pub(crate) fn is_shared(&self) -> bool {
-        self.is(|held| held.is_shared)
+    pub(crate) fn snapshot(&self) -> Option<Held> {
+        lock(&self.held).clone()
     }
 
     /// Whether the sign-in would end with this process.
     pub(crate) fn is_only_copy(&self) -> bool {
-        self.is_irreplaceable && self.is(|held| !held.is_shared)
+        self.is_irreplaceable && self.is(|held| held.holders == Holders::OnlyThisProcess)
     }
 
     #[cfg(feature = "pool")]
@@ -78,9 +85,9 @@ impl RefreshToken {
         self.is_irreplaceable && self.is(|held| held.status == Status::Sent)
     }
 
-    pub(crate) fn set_shared(&self, is_shared: bool) {
+    pub(crate) fn set_holders(&self, holders: Holders) {
         if let Some(held) = &mut *lock(&self.held) {
-            held.is_shared = is_shared;
+            held.holders = holders;
         }
     }
 
@@ -117,28 +124,25 @@ impl RefreshToken {
     }
 
     /// Takes a successor from a reply or a store. Returns whether it is another token.
-    pub(crate) fn replace(&self, successor: &SecretString, is_shared: bool) -> bool {
+    pub(crate) fn replace(&self, successor: &SecretString, holders: Holders) -> bool {
         let mut held = lock(&self.held);
         match &mut *held {
             Some(held) if held.secret.expose_secret() == successor.expose_secret() => {
-                held.is_shared |= is_shared;
+                if holders == Holders::Shared {
+                    held.holders = holders;
+                }
                 false
             }
             held => {
-                *held = Some(Held::new(successor.clone(), is_shared));
+                *held = Some(Held::new(successor.clone(), holders));
                 true
             }
         }
     }
 
-    /// Forgets the last sign-in, and starts from the refresh token and the scopes of another.
-    pub(crate) fn start_over(
-        &self,
-        secret: Option<SecretString>,
-        granted: Option<&str>,
-        is_shared: bool,
-    ) {
-        *lock(&self.held) = secret.map(|secret| Held::new(secret, is_shared));
+    /// Starts from the refresh token and the scopes of a sign-in that was made in this process.
+    pub(crate) fn start_sign_in(&self, secret: Option<SecretString>, granted: Option<&str>) {
+        *lock(&self.held) = secret.map(|secret| Held::new(secret, Holders::OnlyThisProcess));
         *lock(&self.granted) = granted.map(String::from);
     }
 
@@ -147,7 +151,7 @@ impl RefreshToken {
         if self.is_irreplaceable { None } else { self.take() }
     }
 
-    /// Removes the token, to be revoked.
+    /// Removes the token, since its sign-in has ended or is to be revoked.
     pub(crate) fn take(&self) -> Option<SecretString> {
         *lock(&self.granted) = None;
         lock(&self.held).take().map(|held| held.secret)

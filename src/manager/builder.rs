@@ -1,7 +1,7 @@
 use std::{
     fmt,
     ops::RangeInclusive,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, Weak},
     time::Duration,
 };
 
@@ -160,23 +160,31 @@ impl TokenManagerBuilder {
                  file or a callback needs a `record_name`"
             );
         }
-        let record = self.store.zip(self.store_key).map(|(store, key)| {
-            let clocks = self.clocks.clone();
-            let policy = self.policy.clone();
-            Box::new(SharedRecord::new(store, key, self.refresh_token.clone(), clocks, policy))
+        let shared = Arc::new_cyclic(|shared: &Weak<Shared>| {
+            let shared = shared.clone();
+            let on_sign_in_change = move || {
+                if let Some(shared) = shared.upgrade() {
+                    shared.update(|state, _| state.forget_tokens());
+                }
+            };
+            let record = self.store.zip(self.store_key).map(|(store, key)| {
+                let (clocks, policy) = (self.clocks.clone(), self.policy.clone());
+                let refresh_token = self.refresh_token.clone();
+                SharedRecord::new(store, key, refresh_token, clocks, policy, on_sign_in_change)
+            });
+            Shared {
+                slot: Slot::default(),
+                clocks: self.clocks,
+                policy: self.policy,
+                source: self.source,
+                refresh_token: self.refresh_token,
+                record: record.map(Box::new),
+                callback: self.callback,
+                runtime: self.runtime,
+                state: Mutex::default(),
+            }
         });
-        let shared = Shared {
-            slot: Slot::default(),
-            clocks: self.clocks,
-            policy: self.policy,
-            source: self.source,
-            refresh_token: self.refresh_token,
-            record,
-            callback: self.callback,
-            runtime: self.runtime,
-            state: Mutex::default(),
-        };
-        TokenManager { shared: Arc::new(shared) }
+        TokenManager { shared }
     }
 }
 

@@ -10,7 +10,10 @@ use super::{
     shared::Shared,
 };
 use crate::{
-    common::time::{Stopwatch, jitter},
+    common::{
+        refresh_token::Holders,
+        time::{Stopwatch, jitter},
+    },
     error::{Error, ErrorKind},
     source::DynSource,
     token::{Issued, Token, take_refresh_token},
@@ -138,7 +141,7 @@ async fn attempt(
             state.stats.failures += 1;
         }
         if let Some(successor) = successor {
-            let is_new = shared.refresh_token.replace(&successor, false);
+            let is_new = shared.refresh_token.replace(&successor, Holders::OnlyThisProcess);
             if is_new && shared.callback.is_some() {
                 state.undelivered.push_back(successor);
             }

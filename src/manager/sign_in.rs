@@ -80,7 +80,7 @@ pub(super) async fn run(
         if shared.callback.is_some() {
             state.undelivered.extend(refresh_token.clone());
         }
-        shared.refresh_token.start_over(refresh_token, issued.token.scope(), false);
+        shared.refresh_token.start_sign_in(refresh_token, issued.token.scope());
     });
     let Some(record) = &shared.record else { return (issued, Ok(())) };
     let saved = match digest {

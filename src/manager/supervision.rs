@@ -63,7 +63,9 @@ impl TokenManager {
     /// Stops trying to save a token that can be replaced, so that the worker ends.
     pub(crate) fn give_up_saving(&self) {
         if let Some(record) = &self.shared.record {
-            record.forget_replaceable();
+            if !self.needs_sign_in() {
+                record.forget_unsaved();
+            }
             if let Some(task) = self.shared.inspect(|state, _| state.task.clone()) {
                 task.wake.notify_one();
             }

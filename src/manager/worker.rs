@@ -24,7 +24,7 @@ use super::{
 use crate::{
     common::time::Moment,
     error::{Error, ErrorKind},
-    store::Lease,
+    store::{Lease, Urgency},
     token::Token,
 };
 
@@ -120,9 +120,9 @@ impl Worker {
                     self.deliver.notify_one();
                     failed_saves = 0;
                 }
-                Job::Renew { reason, is_urgent } => {
+                Job::Renew { reason, urgency } => {
                     let span = tracing::info_span!("oauth.fetch", source, reason);
-                    self.renew(&mut lease, is_urgent).instrument(span).await;
+                    self.renew(&mut lease, urgency).instrument(span).await;
                     self.deliver.notify_one();
                     failed_saves = 0;
                 }
@@ -134,10 +134,10 @@ impl Worker {
         }
     }
 
-    async fn renew(&self, lease: &mut Lease, is_urgent: bool) {
+    async fn renew(&self, lease: &mut Lease, urgency: Urgency) {
         let shared = &*self.shared;
         let result = match &shared.record {
-            Some(record) => Box::pin(stored::renew(shared, record, lease, is_urgent)).await,
+            Some(record) => Box::pin(stored::renew(shared, record, lease, urgency)).await,
             None => fetch::run_without_store(shared).await,
         };
         let news = result
@@ -189,7 +189,7 @@ impl Worker {
     async fn save(&self, lease: &mut Lease, failures: u32) {
         let shared = &*self.shared;
         let pause = match &shared.record {
-            Some(record) => Box::pin(stored::retry_save(shared, record, lease, failures)).await,
+            Some(record) => Box::pin(record.retry_save(lease, failures)).await,
             None => LONGEST_CALLBACK_PAUSE,
         };
         let has_unsaved = self.update(|state, _| {

@@ -30,6 +30,6 @@ pub use self::redis::{RedisLease, RedisStore};
 pub(crate) use self::{
     backend::{DynStore, erase},
     bounded::Lease,
-    shared_record::SharedRecord,
+    shared_record::{SharedRecord, Urgency},
 };
 pub use crate::source::StoreKey;

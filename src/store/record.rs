@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
 use serde_json::{Map, Value};
 
+use super::unique_id::unique_id;
 use crate::{
     common::{json, text, time::Moment},
     token::{Issued, LONGEST_LIFETIME, Token},
@@ -18,7 +19,7 @@ pub(super) const CLOCK_SKEW: Duration = Duration::from_secs(60);
 /// How long a refresh token that can be replaced outlasts its access token in a store.
 const REFRESH_TOKEN_KEPT_FOR: Duration = Duration::from_secs(24 * 60 * 60);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Record {
     pub(super) access: Option<StoredToken>,
     pub(super) refresh_token: Option<SecretString>,
@@ -28,12 +29,29 @@ pub(super) struct Record {
     /// wait.
     pub(super) credential_check: Option<String>,
     pub(super) hold_off_check: Option<String>,
-    /// Changes whenever a person signs in or out, so that every process notices.
-    pub(super) sign_in_id: Option<u64>,
+    pub(super) sign_in_id: Option<SignInId>,
+}
+
+/// Changes whenever a person signs in or out, so that every process notices. It starts with the time
+/// in milliseconds, so that the later of two sign-ins can be told.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct SignInId(pub(super) u64);
+
+impl SignInId {
+    const RANDOM_BITS: u32 = 20;
+
+    pub(super) fn new(now: Moment) -> Self {
+        let millis = now.system_time().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+        Self(((millis as u64) << Self::RANDOM_BITS) | (unique_id() % (1 << Self::RANDOM_BITS)))
+    }
+
+    pub(super) fn is_later_than(self, other: Self) -> bool {
+        self.0 >> Self::RANDOM_BITS > other.0 >> Self::RANDOM_BITS
+    }
 }
 
 /// A process has begun a fetch, and has not saved its result.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct Claim {
     pub(super) by: u32,
     /// When the fetch will have ended.
@@ -89,7 +107,7 @@ impl Record {
         }
         let refresh_token = self.refresh_token.as_ref();
         put("refresh_token", refresh_token.map(|secret| secret.expose_secret().into()));
-        put("sign_in_id", self.sign_in_id.map(|id| format!("{id:016x}").into()));
+        put("sign_in_id", self.sign_in_id.map(|SignInId(id)| format!("{id:016x}").into()));
         // An earlier release would call a record damaged if it knew none of its fields.
         let has_newer_field =
             self.claim.is_some() || (self.sign_in_id.is_some() && !self.has_token());
@@ -135,7 +153,7 @@ impl Record {
             hold_off_check: fields["hold_off_check"].as_str().map(String::from),
             sign_in_id: fields["sign_in_id"]
                 .as_str()
-                .and_then(|id| u64::from_str_radix(id, 16).ok()),
+                .and_then(|id| u64::from_str_radix(id, 16).ok().map(SignInId)),
             access: StoredToken::decode(&fields),
             refresh_token: refresh_token.map(Into::into),
             hold_off_until: from_millis(&fields["hold_off_until_ms"]),

@@ -21,6 +21,8 @@ pub(super) struct LeaseWait {
     pub(super) idle_holder: Duration,
     /// How long to wait in any case.
     pub(super) longest: Duration,
+    /// The term of this process's own leases.
+    pub(super) term: Duration,
 }
 
 /// What a waiter makes of the record.
@@ -38,6 +40,18 @@ pub(super) enum Waited<T> {
     Leased(Record),
 }
 
+/// What a waiter does next about the lease.
+#[derive(Debug, PartialEq)]
+enum Step {
+    TakeLease,
+    /// The lease is ours, and nothing stands in the way of using it.
+    Proceed,
+    /// Find out whether the process that made this claim is alive.
+    Probe(Claim),
+    /// Another waiter is finding that out.
+    KeepAway,
+}
+
 impl LeaseWait {
     /// Polls until `read` has its answer, or the lease is ours. The caller releases the lease.
     pub(super) async fn run<T>(
@@ -50,38 +64,38 @@ impl LeaseWait {
         let start = Instant::now();
         let mut deadline = start + self.idle_holder;
         let mut pause = FIRST_POLL;
-        let mut is_ours = false;
+        let mut has_lease = false;
         // The claim that we have probed, without any sign of its claimant since.
         let mut unanswered = None;
         loop {
             // Read again once the lease is ours: its last holder may have just saved.
             let record = store.load().await?;
-            let claim = match read(&record) {
+            let doubtful = match read(&record) {
                 Reading::Answer(answer) => return Ok(Waited::Answer(answer)),
                 Reading::NeedsAbandonedLease if record.claim != unanswered => record.claim,
                 Reading::NeedsAbandonedLease | Reading::NeedsLease => None,
             };
             let now = clocks.now().system_time();
-            let is_being_probed =
-                claim.is_some_and(|claim| self.is_being_probed(store, claim, now));
-            let is_working = record.claim.is_some_and(|claim| now < claim.until);
-            match claim {
-                Some(_) if is_being_probed => {
-                    store.release(lease).await;
-                    is_ours = false;
-                }
-                Some(claim) if is_ours => {
+            let step = self.next_step(doubtful, has_lease, now);
+            let is_busy =
+                step == Step::KeepAway || record.claim.is_some_and(|claim| now < claim.until);
+            has_lease = match step {
+                Step::Proceed => return Ok(Waited::Leased(record)),
+                Step::TakeLease => store.hold(lease).await?,
+                Step::Probe(claim) => {
                     unanswered = Some(self.probe(store, lease, record, claim, now).await?);
-                    is_ours = store.hold(lease).await?;
+                    store.hold(lease).await?
                 }
-                None if is_ours => return Ok(Waited::Leased(record)),
-                _ => is_ours = store.hold(lease).await?,
-            }
-            if is_ours {
+                Step::KeepAway => {
+                    store.release(lease).await;
+                    false
+                }
+            };
+            if has_lease {
                 continue;
             }
             unanswered = None;
-            if is_working || is_being_probed {
+            if is_busy {
                 deadline = (Instant::now() + self.idle_holder).min(start + self.longest);
             }
             if Instant::now() >= deadline {
@@ -91,6 +105,16 @@ impl LeaseWait {
             }
             sleep_until(deadline.min(Instant::now() + jitter(pause))).await;
             pause = SLOWEST_POLL.min(pause * 2);
+        }
+    }
+
+    /// `doubtful` is a claim whose process may be alive, and hold a successor that it has yet to save.
+    fn next_step(&self, doubtful: Option<Claim>, has_lease: bool, now: SystemTime) -> Step {
+        match doubtful {
+            Some(claim) if self.is_being_probed(claim, now) => Step::KeepAway,
+            _ if !has_lease => Step::TakeLease,
+            Some(claim) => Step::Probe(claim),
+            None => Step::Proceed,
         }
     }
 
@@ -107,7 +131,7 @@ impl LeaseWait {
         claim: Claim,
         now: SystemTime,
     ) -> Result<Claim, Error> {
-        let term = self.term_of(store, claim);
+        let term = self.term_of(claim);
         // The other waiters keep away for a second term, so that this process gets the lease first.
         let probed = Claim { probed_until: Some(whole_millis(now + term * 2)), ..claim };
         record.claim = Some(probed);
@@ -122,12 +146,39 @@ impl LeaseWait {
     }
 
     /// An end that is too far off is from a host whose clock is wrong.
-    fn is_being_probed(&self, store: &BoundedStore, claim: Claim, now: SystemTime) -> bool {
+    fn is_being_probed(&self, claim: Claim, now: SystemTime) -> bool {
         let left = claim.probed_until.and_then(|end| end.duration_since(now).ok());
-        left.is_some_and(|left| left <= self.term_of(store, claim) * 2 + CLOCK_SKEW)
+        left.is_some_and(|left| left <= self.term_of(claim) * 2 + CLOCK_SKEW)
     }
 
-    fn term_of(&self, store: &BoundedStore, claim: Claim) -> Duration {
-        claim.term.min(self.longest).max(store.lease_term)
+    fn term_of(&self, claim: Claim) -> Duration {
+        claim.term.min(self.longest).max(self.term)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_doubtful_claim_is_probed_by_one_waiter_at_a_time() {
+        let (now, secs) = (SystemTime::now(), Duration::from_secs);
+        let wait = LeaseWait { idle_holder: secs(9), longest: secs(110), term: secs(4) };
+        let probed = |probed_until| Claim { by: 7, until: now, term: secs(4), probed_until };
+        let [unprobed, running, over, absurd] =
+            [None, Some(now + secs(8)), Some(now - secs(1)), Some(now + secs(999))].map(probed);
+        let cases = [
+            (None, false, Step::TakeLease),
+            (None, true, Step::Proceed),
+            (Some(unprobed), false, Step::TakeLease),
+            (Some(unprobed), true, Step::Probe(unprobed)),
+            (Some(running), false, Step::KeepAway),
+            (Some(running), true, Step::KeepAway),
+            (Some(over), true, Step::Probe(over)),
+            (Some(absurd), true, Step::Probe(absurd)),
+        ];
+        for (doubtful, has_lease, expected) in cases {
+            assert_eq!(wait.next_step(doubtful, has_lease, now), expected, "{doubtful:?}");
+        }
     }
 }

@@ -11,6 +11,7 @@ use crate::{
         sign_in::SignIn,
         task::Task,
     },
+    store::Urgency,
     token::{Issued, Token},
 };
 
@@ -18,7 +19,7 @@ use crate::{
 pub(in crate::manager) enum Job {
     Revoke,
     SignIn { token: Token, at: Moment },
-    Renew { reason: &'static str, is_urgent: bool },
+    Renew { reason: &'static str, urgency: Urgency },
     Save,
 }
 
@@ -39,7 +40,8 @@ impl State {
         } else if self.renewal.is_some() {
             let is_good = self.held.as_ref().is_some_and(|held| held.status == Status::Good);
             let can_wait = is_good && self.expires_in(now) > Some(policy.longest_backoff * 2);
-            Some(Job::Renew { reason: self.reason_to_renew(now), is_urgent: !can_wait })
+            let urgency = if can_wait { Urgency::CanWait } else { Urgency::Urgent };
+            Some(Job::Renew { reason: self.reason_to_renew(now), urgency })
         } else if has_unsaved || self.flush.is_some() {
             Some(Job::Save)
         } else {

@@ -2,14 +2,17 @@
 
 use secrecy::{ExposeSecret, SecretString};
 
-use super::SharedRecord;
+use super::{
+    SharedRecord,
+    rules::{Clearing, SignOutMark},
+};
 use crate::{
     common::sync::lock,
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
         credential::CredentialCheck,
-        record::{Record, StoredToken},
+        record::{Record, SignInId},
         waiting::{Reading, Waited},
     },
     token::Token,
@@ -24,72 +27,59 @@ impl SharedRecord {
         retire: impl Fn(Option<&Token>, Option<SecretString>),
         revoke: impl Future<Output = Result<(), Error>>,
     ) -> Result<(), Error> {
-        let credential = CredentialCheck::new(&self.store.key, credential_digest);
-        let is_ours = |record: &Record| {
-            let has_had =
-                |it: &StoredToken| lock(&self.local).access_tokens.contains(it.token.secret());
-            credential.owns_tokens(record) || record.access.as_ref().is_some_and(has_had)
-        };
-        let read = |record: &Record| {
-            let is_ours = is_ours(record);
-            if !is_ours && !self.refresh_token.is_irreplaceable() {
-                return Reading::Answer(());
-            }
-            let access = record.access.as_ref().filter(|_| is_ours).map(|stored| &stored.token);
+        let credential = &CredentialCheck::new(&self.store.key, credential_digest);
+        let mut clearing = Clearing::Leave;
+        let retire_tokens = |record: &Record| {
+            clearing = self.decide(credential, |process| self.rules.clearing(record, process));
+            let access = match clearing {
+                Clearing::Leave => return Reading::Answer(()),
+                Clearing::EmptyFirst(_) => record.access.as_ref().map(|stored| &stored.token),
+                Clearing::RevokeFirst(_) => None,
+            };
             retire(access, record.refresh_token.clone());
-            let mut local = lock(&self.local);
+            let mut known = lock(&self.known);
             if let Some(token) = access {
-                local.access_tokens.insert(token.secret());
+                known.access_tokens.insert(token.secret());
             }
             if let Some(token) = &record.refresh_token {
-                local.refresh_tokens.insert(token.expose_secret());
+                known.refresh_tokens.insert(token.expose_secret());
             }
             Reading::NeedsLease
         };
-        let waited = self.lease_wait.run(&self.store, lease, &self.clocks, read).await;
-        let result = match waited {
-            Ok(Waited::Leased(record)) if is_ours(&record) => {
-                let mut emptied = self.emptied(record);
-                let cleared = self.store.save(lease, &emptied).await;
+        let waited = self.lease_wait.run(&self.store, lease, &self.clocks, retire_tokens).await;
+        let emptied = |record, mark| {
+            let mut emptied = self.decide(credential, |process| process.emptied(record));
+            if mark == SignOutMark::Always {
+                emptied.sign_in_id = Some(SignInId::new(self.clocks.now()));
+            }
+            emptied
+        };
+        let result = match (waited, clearing) {
+            (Ok(Waited::Leased(record)), Clearing::EmptyFirst(mark)) => {
+                let cleared = self.store.save(lease, &emptied(record.clone(), mark)).await;
                 let revoked = self.store.holding(lease, revoke).await;
-                // A sign-in that began from a starting value has no id. It needs one only now, since
-                // other processes hold a refresh token that still works.
-                if revoked.is_err()
-                    && self.refresh_token.is_irreplaceable()
-                    && emptied.sign_in_id.is_none()
-                {
-                    emptied.sign_in_id = Some(self.new_sign_in_id());
-                    if let Err(error) = self.store.save(lease, &emptied).await {
+                if revoked.is_err() && mark == SignOutMark::IfRevokingFails {
+                    let marked = emptied(record, SignOutMark::Always);
+                    if let Err(error) = self.store.save(lease, &marked).await {
                         tracing::warn!(%error, "could not tell other processes of the sign-out");
                     }
                 }
                 revoked.and(cleared)
             }
-            // The sign-in was saved with another secret. It ends only if the server accepts ours.
-            Ok(Waited::Leased(record)) => match self.store.holding(lease, revoke).await {
-                Ok(()) => self.store.save(lease, &self.emptied(record)).await,
-                Err(error) => Err(error),
-            },
-            Ok(Waited::Answer(())) => revoke.await.and(Err(Error::plain(
+            (Ok(Waited::Leased(record)), Clearing::RevokeFirst(mark)) => {
+                match self.store.holding(lease, revoke).await {
+                    Ok(()) => self.store.save(lease, &emptied(record, mark)).await,
+                    Err(error) => Err(error),
+                }
+            }
+            (Ok(_), _) => revoke.await.and(Err(Error::plain(
                 ErrorKind::Store,
                 "the tokens in the store were not revoked, since they were fetched with another \
                  secret or key; revoke them with that one",
             ))),
-            Err(error) => self.store.holding(lease, revoke).await.and(Err(error)),
+            (Err(error), _) => self.store.holding(lease, revoke).await.and(Err(error)),
         };
         self.store.release(lease).await;
         result
-    }
-
-    /// A wait that the server has stated outlasts a revocation. A sign-in leaves a new id behind, so
-    /// that other processes do not take the empty record for one that the store has lost.
-    fn emptied(&self, record: Record) -> Record {
-        let hold_off_until = record.hold_off_until.filter(|&end| self.wait_until(end).is_some());
-        Record {
-            hold_off_until,
-            hold_off_check: record.hold_off_check,
-            sign_in_id: record.sign_in_id.or(self.sign_in_id()).map(|_| self.new_sign_in_id()),
-            ..Record::default()
-        }
     }
 }

@@ -12,130 +12,141 @@
 //! 5. It saves the result, removes its claim and gives the lease up. If that fails, callers get the
 //!    token all the same, and the save is tried again.
 //!
-//! If the store fails before step 4, a client that has another grant fetches for itself. A signed-in
-//! client fails instead, since another process may have spent the refresh token that it holds.
+//! Deciding is apart from doing. `rules.rs` lists the decisions. `signed_in.rs` makes them for a
+//! signed-in client and `with_grant.rs` for any other, and neither changes anything. `renew.rs`,
+//! `save.rs` and `clear.rs` carry them out, for both kinds of client.
 //!
-//! A claim beside a free lease means that a process has died, or has lost its lease with a successor
-//! still unsaved. `waiting.rs` finds out which before a sign-in's refresh token is sent again.
+//! Processes of earlier releases share the record, so the order of the calls to the store is fixed.
 
 mod clear;
-mod known_tokens;
+mod known;
 mod renew;
+mod rules;
 mod save;
-mod sign_in;
+mod signed_in;
+#[cfg(test)]
+mod testing;
+mod with_grant;
 
-use std::{
-    sync::{Arc, Mutex},
-    time::{Duration, SystemTime},
+pub(crate) use self::rules::Urgency;
+
+use std::sync::{Arc, Mutex};
+
+use secrecy::ExposeSecret;
+
+use self::{
+    known::{Known, KnownSignIn},
+    rules::{Adoption, Process, Rules},
 };
-
-use secrecy::{ExposeSecret, SecretString};
-
-use self::{known_tokens::KnownTokens, sign_in::KnownSignIn};
 use super::{
     backend::DynStore,
     bounded::{BoundedStore, Lease},
     credential::CredentialCheck,
-    record::{CLOCK_SKEW, Claim, Record, StoredToken},
+    record::Record,
     unique_id::unique_id,
     waiting::LeaseWait,
 };
 use crate::{
-    common::{policy::Policy, refresh_token::RefreshToken, sync::lock, time::Clocks},
+    common::{
+        policy::Policy,
+        refresh_token::{Holders, RefreshToken},
+        sync::lock,
+        time::Clocks,
+    },
     source::StoreKey,
 };
 
 /// One process's dealings with one record. Only one task at a time may use it.
 pub(crate) struct SharedRecord {
+    rules: &'static dyn Rules,
     store: BoundedStore,
     lease_wait: LeaseWait,
     refresh_token: Arc<RefreshToken>,
     clocks: Clocks,
     policy: Policy,
     random_id: u32,
-    local: Mutex<Local>,
-}
-
-#[derive(Default)]
-struct Local {
-    access_tokens: KnownTokens,
-    /// Only those that may be in the store, so that a long outage cannot push them out.
-    refresh_tokens: KnownTokens,
-    unsaved: Option<Unsaved>,
-    sign_in: KnownSignIn,
-    /// The manager has yet to hear that its sign-in was replaced or ended by another process.
-    has_followed: bool,
-}
-
-/// The results of fetches that are not in the store yet. The refresh token is in `RefreshToken`.
-#[derive(Clone)]
-struct Unsaved {
-    credential: CredentialCheck,
-    access: Option<StoredToken>,
-    hold_off_until: Option<SystemTime>,
+    known: Mutex<Known>,
+    on_sign_in_change: Box<dyn Fn() + Send + Sync>,
 }
 
 impl SharedRecord {
+    /// `on_sign_in_change` is called as soon as the record shows that a person has signed in or out
+    /// in another process. The earlier sign-in's tokens must not be used after that.
     pub(crate) fn new(
         store: Box<dyn DynStore>,
         key: StoreKey,
         refresh_token: Arc<RefreshToken>,
         clocks: Clocks,
         policy: Policy,
+        on_sign_in_change: impl Fn() + Send + Sync + 'static,
     ) -> Self {
         let tenth = policy.fetch_timeout / 10;
-        let mut local = Local::default();
+        let mut known = Known::default();
         if let Some(initial) = refresh_token.get() {
-            local.refresh_tokens.insert(initial.expose_secret());
+            known.refresh_tokens.insert(initial.expose_secret());
         }
+        let (rules, expiry_clock): (&dyn Rules, _) = if refresh_token.is_irreplaceable() {
+            (&signed_in::SignedIn, None)
+        } else {
+            (&with_grant::WithGrant, Some(clocks.clone()))
+        };
         Self {
+            rules,
             store: BoundedStore {
                 store,
                 key,
                 call_timeout: tenth * 2,
                 lease_term: tenth * 4,
-                expiry_clock: (!refresh_token.is_irreplaceable()).then(|| clocks.clone()),
+                expiry_clock,
             },
             lease_wait: LeaseWait {
                 idle_holder: tenth * 9,
                 longest: policy.rotation_timeout() + policy.fetch_timeout,
+                term: tenth * 4,
             },
             random_id: unique_id() as u32,
-            local: Mutex::new(local),
+            known: Mutex::new(known),
+            on_sign_in_change: Box::new(on_sign_in_change),
             refresh_token,
             clocks,
             policy,
         }
     }
 
-    /// What is left of a stated wait, unless it is over or absurd.
-    fn wait_until(&self, end: SystemTime) -> Option<Duration> {
-        let wait = end.duration_since(self.clocks.now().system_time()).ok()?;
-        (!wait.is_zero() && wait <= self.policy.longest_retry_after + CLOCK_SKEW).then_some(wait)
+    /// Puts what this process knows before one of the rules.
+    fn decide<T>(&self, credential: &CredentialCheck, rule: impl FnOnce(&Process<'_>) -> T) -> T {
+        rule(&Process {
+            // Workers that were forked from one parent differ only in their process ids.
+            id: self.random_id ^ std::process::id(),
+            now: self.clocks.now(),
+            credential,
+            known: &lock(&self.known),
+            refresh_token: self.refresh_token.snapshot(),
+            policy: &self.policy,
+            lease_term: self.store.lease_term,
+        })
     }
 
-    /// Returns whether the record has a successor to our refresh token.
-    fn adopt_refresh_token(&self, record: &Record) -> bool {
-        let Some(stored) = &record.refresh_token else { return false };
-        let is_new = lock(&self.local).refresh_tokens.insert(stored.expose_secret());
+    fn adopt(&self, adoption: Adoption, record: &Record) {
+        let sign_in = KnownSignIn::Stored(record.sign_in_id);
+        match adoption {
+            Adoption::Nothing => return,
+            Adoption::RefreshToken => {}
+            Adoption::SameSignIn => lock(&self.known).sign_in = sign_in,
+            Adoption::OtherSignIn => {
+                *lock(&self.known) = Known { sign_in, ..Known::default() };
+                self.refresh_token.take();
+                (self.on_sign_in_change)();
+            }
+        }
+        let Some(stored) = &record.refresh_token else { return };
+        let is_new = lock(&self.known).refresh_tokens.insert(stored.expose_secret());
         if is_new || self.refresh_token.granted().is_none() {
             self.refresh_token.note_granted(record.access.as_ref().and_then(|it| it.token.scope()));
         }
-        is_new && self.refresh_token.replace(stored, true)
-    }
-
-    fn claim_until(&self, until: SystemTime) -> Claim {
-        Claim { by: self.id(), until, term: self.store.lease_term, probed_until: None }
-    }
-
-    /// Marks our claims. Workers that were forked from one parent differ only in their process ids.
-    fn id(&self) -> u32 {
-        self.random_id ^ std::process::id()
-    }
-
-    fn is_ours(&self, stored: Option<&SecretString>) -> bool {
-        let both = stored.zip(self.refresh_token.get());
-        both.is_some_and(|(stored, ours)| stored.expose_secret() == ours.expose_secret())
+        if is_new {
+            self.refresh_token.replace(stored, Holders::Shared);
+        }
     }
 
     /// Keeps the lease, if there is one, while `work` runs.

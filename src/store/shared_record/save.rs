@@ -1,17 +1,21 @@
-//! Step 5: saving what a fetch has brought, and trying again until that works.
+//! Step 5: saving what a fetch or a new sign-in has brought, and trying again until that works.
 
 use std::time::Duration;
 
 use secrecy::ExposeSecret;
 
-use super::{SharedRecord, Unsaved, sign_in::Standing};
+use super::{
+    SharedRecord,
+    known::{Known, KnownSignIn, Unsaved},
+};
 use crate::{
-    common::sync::lock,
+    common::{refresh_token::Holders, sync::lock},
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
         credential::CredentialCheck,
-        record::{Record, StoredToken},
+        record::{Record, SignInId, StoredToken},
+        waiting::Reading,
     },
     token::Issued,
 };
@@ -19,28 +23,55 @@ use crate::{
 const SLOWEST_SAVE_RETRY: Duration = Duration::from_secs(30);
 
 impl SharedRecord {
-    /// Keeps the result of a fetch until it is saved, and passes it on.
-    pub(super) fn note(
+    /// Replaces the whole record. The refresh token of `issued` must be the one that is held. After
+    /// an error, the save is tried again like any other.
+    pub(crate) async fn sign_in(
         &self,
-        result: Result<Issued, Error>,
-        credential: &CredentialCheck,
-    ) -> Result<Issued, Error> {
-        let local = &mut *lock(&self.local);
-        let unsaved = local.unsaved.get_or_insert_with(|| Unsaved {
-            credential: credential.clone(),
-            access: None,
-            hold_off_until: None,
-        });
-        let wait = result.as_ref().err().and_then(|error| self.policy.stated_wait(error));
-        unsaved.hold_off_until = wait.map(|wait| self.clocks.now().plus(wait).system_time());
-        if let Ok(issued) = &result {
-            local.access_tokens.insert(issued.token.secret());
-            unsaved.access = Some(issued.into());
-        }
-        if result.is_ok() || unsaved.access.is_none() {
-            unsaved.credential = credential.clone();
+        lease: &mut Lease,
+        credential_digest: Option<[u8; 32]>,
+        issued: &Issued,
+    ) -> Result<(), Error> {
+        let credential = CredentialCheck::new(&self.store.key, credential_digest);
+        let id = SignInId::new(self.clocks.now());
+        let mut known = Known { sign_in: KnownSignIn::Saving(id), ..Known::default() };
+        known.access_tokens.insert(issued.token.secret());
+        known.unsaved =
+            Some(Unsaved { credential, access: Some(issued.into()), hold_off_until: None });
+        *lock(&self.known) = known;
+
+        let read = |_: &Record| Reading::<()>::NeedsLease;
+        let result = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
+            Ok(_) => self.write_unsaved(lease).await,
+            Err(error) => Err(error),
+        };
+        self.release(lease).await;
+        let mut known = lock(&self.known);
+        if known.sign_in.is_new() {
+            known.sign_in = KnownSignIn::Unsaved(id);
         }
         result
+    }
+
+    pub(super) fn keep_until_saved(
+        &self,
+        result: &Result<Issued, Error>,
+        credential: &CredentialCheck,
+    ) {
+        let known = &mut *lock(&self.known);
+        let wait = result.as_ref().err().and_then(|error| self.policy.stated_wait(error));
+        let hold_off_until = wait.map(|wait| self.clocks.now().plus(wait).system_time());
+        let (access, credential) = match (result, known.unsaved.take()) {
+            (Ok(issued), _) => {
+                known.access_tokens.insert(issued.token.secret());
+                (Some(issued.into()), credential.clone())
+            }
+            // An earlier token is still to be saved, with the credential that got it.
+            (Err(_), Some(Unsaved { access: Some(earlier), credential, .. })) => {
+                (Some(earlier), credential)
+            }
+            (Err(_), _) => (None, credential.clone()),
+        };
+        known.unsaved = Some(Unsaved { credential, access, hold_off_until });
     }
 
     /// Whether a token is waiting to be saved.
@@ -49,18 +80,15 @@ impl SharedRecord {
         let has_token = |unsaved: &Unsaved| {
             self.refresh_token.is_only_copy() || unsaved.access.as_ref().is_some_and(is_live)
         };
-        lock(&self.local).unsaved.as_ref().is_some_and(has_token)
+        lock(&self.known).unsaved.as_ref().is_some_and(has_token)
     }
 
+    /// A new sign-in then no longer goes before what the record has.
     pub(crate) fn forget_unsaved(&self) {
-        lock(&self.local).unsaved = None;
-        self.note_sign_in_settled();
-    }
-
-    #[cfg(feature = "pool")]
-    pub(crate) fn forget_replaceable(&self) {
-        if !self.refresh_token.is_irreplaceable() {
-            lock(&self.local).unsaved = None;
+        let mut known = lock(&self.known);
+        known.unsaved = None;
+        if known.sign_in.is_new() {
+            known.sign_in = KnownSignIn::Stored(known.sign_in.id());
         }
     }
 
@@ -81,96 +109,47 @@ impl SharedRecord {
         self.release(lease).await;
     }
 
-    pub(super) async fn write_unsaved(&self, lease: &mut Lease) -> Result<(), Error> {
-        let Some(unsaved) = lock(&self.local).unsaved.clone() else { return Ok(()) };
+    async fn write_unsaved(&self, lease: &mut Lease) -> Result<(), Error> {
+        let Some(unsaved) = lock(&self.known).unsaved.clone() else { return Ok(()) };
         if !self.store.hold(lease).await? {
             return Err(Error::plain(ErrorKind::Store, "the token store's lease is not free"));
         }
         let record = self.store.load().await?;
-        match self.follow_sign_in(&record) {
-            Standing::Outdated => {
-                self.write(lease, self.merge(Record::default(), unsaved)).await?;
-                self.note_sign_in_settled();
-            }
-            Standing::Same if !self.is_ahead_of_us(&record, &unsaved.credential) => {
-                self.write(lease, self.merge(record, unsaved)).await?;
-            }
-            Standing::Same => {}
-            Standing::Followed => {
-                self.adopt_refresh_token(&record);
-            }
+        let credential = &unsaved.credential.clone();
+        let (adoption, updated) =
+            self.decide(credential, |process| self.rules.saving(&record, process, unsaved));
+        self.adopt(adoption, &record);
+        if let Some(updated) = updated {
+            self.write(lease, updated, credential).await?;
         }
-        lock(&self.local).unsaved = None;
+        self.forget_unsaved();
         Ok(())
     }
 
-    /// Whether another process has renewed while the lease was not ours.
-    fn is_ahead_of_us(&self, record: &Record, credential: &CredentialCheck) -> bool {
-        if self.refresh_token.is_irreplaceable() {
-            return self.adopt_refresh_token(record);
-        }
-        let live = record.access.as_ref().and_then(|stored| stored.date(self.clocks.now()));
-        credential.owns_tokens(record)
-            && live
-                .is_some_and(|live| !lock(&self.local).access_tokens.contains(live.token.secret()))
-    }
-
-    /// Returns the record with this process's unsaved results added.
-    fn merge(&self, mut record: Record, unsaved: Unsaved) -> Record {
-        let Unsaved { credential, access, hold_off_until } = unsaved;
-        let owns_tokens = credential.owns_tokens(&record);
-
-        if record.hold_off_until.is_some_and(|end| self.wait_until(end).is_none()) {
-            record.hold_off_until = None;
-        }
-        let is_owner = owns_tokens && record.has_token();
-        if hold_off_until.is_some() {
-            if credential.owns_wait(&record) {
-                record.hold_off_until = record.hold_off_until.max(hold_off_until);
-                record.hold_off_check.clone_from(&credential.0);
-            } else if record.hold_off_until.is_none() || is_owner {
-                record.hold_off_until = hold_off_until;
-                record.hold_off_check.clone_from(&credential.0);
-            }
-        }
-
-        // Only a token shows that our credential is a good one. Until we have one, the record stays
-        // its owner's, and gets no more than a refresh token that we took from it, or its successor.
-        let is_signed_in = self.refresh_token.is_irreplaceable();
-        if access.is_some() && !owns_tokens && !is_signed_in {
-            record.refresh_token = None;
-        }
-        let may_write = owns_tokens || is_signed_in || record.refresh_token.is_none();
-        if access.is_some() || (may_write && !self.refresh_token.is_shared()) {
-            record.refresh_token = self.refresh_token.get().or(record.refresh_token);
-        }
-        if access.is_some() || (owns_tokens && record.access.is_none()) {
-            record.credential_check = credential.0;
-        }
-        if access.is_some() {
-            record.sign_in_id = self.sign_in_id();
-        }
-        record.access = access.or(record.access);
-        record
-    }
-
-    async fn write(&self, lease: &Lease, mut record: Record) -> Result<(), Error> {
-        let has_ours = self.is_ours(record.refresh_token.as_ref());
+    async fn write(
+        &self,
+        lease: &Lease,
+        mut record: Record,
+        credential: &CredentialCheck,
+    ) -> Result<(), Error> {
+        let (has_ours, our_claim) = self.decide(credential, |process| {
+            (process.holds(record.refresh_token.as_ref()), process.claim_for(Duration::ZERO))
+        });
         if has_ours && let Some(token) = &record.refresh_token {
-            lock(&self.local).refresh_tokens.insert(token.expose_secret());
+            lock(&self.known).refresh_tokens.insert(token.expose_secret());
         }
         // A write that seems to fail may have been made, while we go on to spend the token as ours
         // alone. So the claim stays until we know that the token is in the record.
         if self.refresh_token.is_only_copy() {
-            record.claim = Some(self.claim_until(self.clocks.now().system_time()));
+            record.claim = Some(our_claim);
             self.store.save(lease, &record).await?;
-            self.refresh_token.set_shared(true);
+            self.refresh_token.set_holders(Holders::Shared);
         }
-        if record.claim.is_some_and(|claim| claim.by == self.id()) {
-            record.claim = None;
-        }
+        record.claim = record.claim.filter(|claim| claim.by != our_claim.by);
         self.store.save(lease, &record).await?;
-        self.refresh_token.set_shared(has_ours || self.refresh_token.is_shared());
+        if has_ours {
+            self.refresh_token.set_holders(Holders::Shared);
+        }
         Ok(())
     }
 }
