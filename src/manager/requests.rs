@@ -81,7 +81,7 @@ impl TokenManager {
             // What a late caller finds is out of date, so it begins again. It passes over only one
             // failure, or else it might never hear of an outage.
             if flight.finds_caller_late(until)
-                && (matches!(outcome, Some(Ok(_))) || mem::take(&mut may_pass_over_a_failure))
+                && (!matches!(outcome, Some(Err(_))) || mem::take(&mut may_pass_over_a_failure))
             {
                 (waiting_since, deadline) = begin();
                 caller.waited_for = None;

@@ -234,7 +234,9 @@ fn a_caller_that_stood_still_with_its_runtime_gets_its_token() {
     provider.state().latency = secs(1);
     let tokens = TokenManager::new(oauth(&provider).build().unwrap());
     let mut token = pin!(tokens.token());
-    runtime.block_on(async { tokio::time::timeout(millis(10), &mut token).await.unwrap_err() });
-    stand_still(&runtime);
+    for _ in 0..2 {
+        runtime.block_on(async { tokio::time::timeout(millis(10), &mut token).await.unwrap_err() });
+        stand_still(&runtime);
+    }
     assert_eq!(runtime.block_on(token).unwrap().secret(), "at-1");
 }
