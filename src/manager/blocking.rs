@@ -40,6 +40,9 @@ impl TokenManager {
     /// [`token`](Self::token) and try once more. Any number of reports of one token cause one fetch,
     /// and they draw on the same renewal budget as the layer's refusals. It never waits.
     ///
+    /// If that fetch fails, `token` returns its error to those who wait for it, or else to the next
+    /// caller. Later callers get the refused token, which other routes may still accept.
+    ///
     /// ```
     /// # async fn connect(_: &str) -> bool { true }
     /// # async fn run(tokens: tower_oauth::TokenManager) -> Result<(), tower_oauth::Error> {
