@@ -9,8 +9,8 @@
 //! 2. There is no token yet, so each call keeps its place in the buffer.
 //! 3. With all places taken, the loop waits in `poll_ready`, and never gets to poll a call.
 //!
-//! So an `OAuthService` that is not ready also watches the time of its latest such call. One free
-//! permit is enough for the loop to go on.
+//! So an `OAuthService` that is not ready watches its latest such call, and gives that permit back
+//! when its time is up, or its wait is over. One free permit is enough for the loop to go on.
 
 use std::{
     sync::{Arc, Mutex, Weak},
@@ -18,11 +18,18 @@ use std::{
     time::Duration,
 };
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, future::select};
 use tokio::time::Instant;
 
 use super::timer::{Timer, timer};
-use crate::{common::sync::lock, manager::TokenManager};
+use crate::{
+    common::sync::lock,
+    manager::{Caller, TokenManager},
+};
+
+/// A call that is being polled uses its permit within this time after its token has come. Taking the
+/// permit from such a call could starve it, since its caller may then sit on the only one.
+const GRACE: Duration = Duration::from_millis(50);
 
 /// A waiting request's hold on its ready service.
 pub(super) struct Permit<S> {
@@ -34,8 +41,7 @@ pub(super) struct Permit<S> {
 struct Kept<S> {
     /// `None` once it has been given back.
     service: Option<S>,
-    /// The time that the `OAuthService` watches, until the request is first polled.
-    unpolled_until: Option<Instant>,
+    was_polled: bool,
     /// The `OAuthService` has a timer of its own, since it may be in another task. The timer is kept
     /// here so that it ends with the request.
     watchers_timer: Option<Timer>,
@@ -45,7 +51,7 @@ impl<S> Permit<S> {
     pub(super) fn keep(service: S, time: Duration, tokens: Option<TokenManager>) -> Self {
         let until = Instant::now() + time;
         let service = (!time.is_zero()).then_some(service);
-        let kept = Kept { service, unpolled_until: None, watchers_timer: None };
+        let kept = Kept { service, was_polled: false, watchers_timer: None };
         Self { kept: Arc::new(Mutex::new(kept)), until, timer: timer(until, tokens) }
     }
 
@@ -61,7 +67,7 @@ impl<S> Permit<S> {
     /// Gives the permit back if its time is up.
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) {
         let mut kept = lock(&self.kept);
-        kept.unpolled_until = None;
+        kept.was_polled = true;
         if kept.service.is_some() && self.timer.poll_unpin(cx).is_ready() {
             kept.service = None;
         }
@@ -80,12 +86,17 @@ impl<S> PermitWatch<S> {
     pub(super) const NONE: Self = Self(None);
 
     pub(super) fn watch(&mut self, permit: &Permit<S>, tokens: Option<TokenManager>) {
-        // Calls that nobody polls share the time of the first, so that a batch is held up only once.
-        let inherited = self.latest().and_then(|latest| lock(&latest).unpolled_until);
-        let until = inherited.map_or(permit.until, |earlier| earlier.min(permit.until));
-        let mut kept = lock(&permit.kept);
-        kept.unpolled_until = Some(until);
-        kept.watchers_timer = Some(timer(until, tokens));
+        // After a call that has lost its permit and is still not polled, the next keeps none. So a
+        // batch is held up only once, and one permit stays free for whichever call is awaited first.
+        let is_in_batch = self.latest().is_some_and(|latest| {
+            let latest = lock(&latest);
+            latest.service.is_none() && !latest.was_polled
+        });
+        if is_in_batch {
+            drop(permit.take());
+        } else {
+            lock(&permit.kept).watchers_timer = Some(watchers_timer(permit.until, tokens));
+        }
         self.0 = Some(Arc::downgrade(&permit.kept));
     }
 
@@ -105,4 +116,14 @@ impl<S> PermitWatch<S> {
     fn latest(&self) -> Option<Arc<Mutex<Kept<S>>>> {
         self.0.as_ref()?.upgrade()
     }
+}
+
+fn watchers_timer(until: Instant, tokens: Option<TokenManager>) -> Timer {
+    let time_is_up = timer(until, tokens.clone());
+    let Some(tokens) = tokens else { return time_is_up };
+    let wait_is_over = async move {
+        let _ = tokens.wait_for_token(Caller::default()).await;
+        timer(Instant::now() + GRACE, Some(tokens)).await;
+    };
+    select(time_is_up, wait_is_over.boxed()).map(drop).boxed()
 }

@@ -62,7 +62,25 @@ async fn a_batch_that_gets_no_token_is_held_up_once_and_not_for_each_call() {
     let client = over_a_buffer(&rig.layer, &rig.provider);
     let start = Instant::now();
     assert_eq!(finishes(batch(client, (0..500).map(|_| get(API)))).await, 0);
-    assert_eq!(start.elapsed(), secs(3));
+    assert!(start.elapsed() < secs(1), "{:?}", start.elapsed());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cold_batch_goes_on_when_its_token_has_come_and_so_keeps_short_deadlines() {
+    let rig = Rig::new();
+    rig.provider.state().latency = millis(50);
+    let request = |_| Request::get(API).header("grpc-timeout", "2S").body(Full::default()).unwrap();
+    assert_eq!(batch(over_a_buffer(&rig.layer, &rig.provider), (0..100).map(request)).await, 100);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_is_being_polled_keeps_its_permit_when_its_token_comes() {
+    let rig = Rig::new();
+    rig.provider.state().latency = millis(500);
+    let mut client = rig.layer.layer(ConcurrencyLimit::new(rig.provider.in_process(), 1));
+    let call = client.ready().await.unwrap().call(get(API));
+    let (_, response) = finishes(async { tokio::join!(biased; client.ready(), call) }).await;
+    assert_eq!(response.unwrap().status(), 200);
 }
 
 #[cfg(feature = "pool")]
@@ -73,13 +91,18 @@ async fn a_batch_for_new_keys_of_a_pool_may_make_all_its_calls_first() {
     let pool = tower_oauth::TokenPool::builder(move |_: u32| {
         std::future::ready(Ok::<_, tower::BoxError>(manager(oauth(&server))))
     });
-    let client = over_a_buffer(&tower_oauth::OAuthLayer::pooled(pool.build()), &provider);
-    let requests = (0..300u32).map(|user| {
+    let mut client = over_a_buffer(&tower_oauth::OAuthLayer::pooled(pool.build()), &provider);
+    let (mut calls, start) = (Vec::new(), Instant::now());
+    for user in 0..300u32 {
         let mut request = get(API);
         request.extensions_mut().insert(user);
-        request
-    });
-    assert_eq!(finishes(batch(client, requests)).await, 300);
+        calls.push(finishes(client.ready()).await.unwrap().call(request));
+    }
+    assert_eq!(start.elapsed(), secs(3));
+    fastrand::Rng::with_seed(1).shuffle(&mut calls);
+    for call in calls {
+        assert_eq!(finishes(call).await.unwrap().status(), 200);
+    }
 }
 
 #[tokio::test(start_paused = true)]
