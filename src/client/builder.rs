@@ -158,6 +158,21 @@ impl OAuthClientBuilder {
         self
     }
 
+    /// Has a [store](crate::store) find the sign-in by its server, client id and name alone, so that
+    /// it outlives an upgrade or a new secret. It needs [`signed_in_as`](Self::signed_in_as).
+    ///
+    /// Scopes, params, headers and the secret then do not count. The DPoP key and
+    /// [`use_id_token`](Self::use_id_token) still do, and the name is used exactly as it is given.
+    /// Whoever has the name gets the token, so your program must choose it.
+    ///
+    /// After an upgrade adds a scope, the stored token still has the old ones, which
+    /// [`Token::scope`](crate::Token::scope) tells. A sign-in that was saved without this setting is
+    /// not found with it.
+    pub fn by_name_alone(mut self) -> Self {
+        self.0.is_found_by_name_alone = true;
+        self
+    }
+
     /// Starts from a refresh token that a person's sign-in produced.
     ///
     /// The client-credentials grant is then never used: a refused refresh token is an

@@ -50,9 +50,15 @@ pub(super) enum GrantOrSignIn {
     Grant(Grant),
     /// A person's sign-in. Its record is found by its name, or else by its first refresh token.
     SignIn {
-        name: Option<String>,
+        name: Option<SignInName>,
         first_token: Option<SecretString>,
     },
+}
+
+/// The name of a sign-in, and whether the client's other settings count in finding it.
+pub(super) enum SignInName {
+    WithSettings(String),
+    Alone(String),
 }
 
 pub(super) enum Server {
@@ -114,8 +120,11 @@ impl Config {
     pub(super) fn store_key(&self, grant_or_sign_in: &GrantOrSignIn) -> Option<StoreKey> {
         let own = Zeroizing::new(match grant_or_sign_in {
             GrantOrSignIn::Grant(grant) => grant.0.key()?,
-            GrantOrSignIn::SignIn { name: Some(name), .. } => {
+            GrantOrSignIn::SignIn { name: Some(SignInName::WithSettings(name)), .. } => {
                 vec![["signed_in_as", "", name].map(String::from)]
+            }
+            GrantOrSignIn::SignIn { name: Some(SignInName::Alone(name)), .. } => {
+                vec![["by_name_alone", "", name].map(String::from)]
             }
             GrantOrSignIn::SignIn { first_token, .. } => {
                 vec![["refresh_token", "", first_token.as_ref()?.expose_secret()].map(String::from)]

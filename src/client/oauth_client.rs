@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 use super::{
     auth::Proof,
     builder::OAuthClientBuilder,
-    config::{Config, GrantOrSignIn},
+    config::{Config, GrantOrSignIn, SignInName},
     grant::{Grant, GrantForm},
     options::Start,
     requests::Basis,
@@ -99,6 +99,14 @@ impl OAuthClient {
         }
     }
 
+    /// If so, the sign-in may have been made with another secret or other scopes than this client's.
+    pub(super) fn is_found_by_name_alone(&self) -> bool {
+        matches!(
+            *self.grant_or_sign_in,
+            GrantOrSignIn::SignIn { name: Some(SignInName::Alone(_)), .. }
+        )
+    }
+
     fn uses_refresh_tokens(&self) -> bool {
         self.grant()
             .is_none_or(|grant| grant.uses_refresh_tokens(self.config.asks_for_refresh_token()))
@@ -152,6 +160,11 @@ impl TokenSource for OAuthClient {
             let message = "this grant is not renewed by a refresh token";
             return Err(Error::plain(ErrorKind::SignInRequired, message));
         }
+        // A refresh that names no scopes gets those that were granted (RFC 6749, section 6).
+        if self.is_found_by_name_alone() && granted.is_none_or(|granted| granted.trim().is_empty())
+        {
+            return self.send_refresh(refresh_token, "").await;
+        }
         self.send_refresh(refresh_token, &scope::for_refresh(&self.config.scope, granted)).await
     }
 
@@ -177,6 +190,9 @@ impl TokenSource for OAuthClient {
     }
 
     async fn with_current_credential(&self) -> Result<Option<(Self, [u8; 32])>, Error> {
+        if self.is_found_by_name_alone() {
+            return Ok(None);
+        }
         let mut current = self.clone();
         let mut client_digest = [0; 32];
         if let Some(identity) = &self.config.identity {

@@ -8,7 +8,7 @@ use tokio::sync::OnceCell;
 
 use super::{
     auth::{AssertionSettings, AuthMethod, Identity, Proof},
-    config::{Config, GrantOrSignIn, Pairs, Server},
+    config::{Config, GrantOrSignIn, Pairs, Server, SignInName},
     discovery::Discovery,
     draft::Encoding,
     endpoint::{Endpoint, Endpoints, UrlRules},
@@ -49,6 +49,7 @@ pub(super) struct Options {
     pub(super) revocation_auth_method: Option<AuthMethod>,
     pub(super) refresh_token: Option<SecretString>,
     pub(super) sign_in_name: Option<String>,
+    pub(super) is_found_by_name_alone: bool,
     #[cfg(feature = "sign-in")]
     pub(super) sign_in: super::sign_in::SignInOptions,
     pub(super) grant: Option<Grant>,
@@ -76,6 +77,7 @@ impl Options {
             revocation_auth_method: None,
             refresh_token: None,
             sign_in_name: None,
+            is_found_by_name_alone: false,
             #[cfg(feature = "sign-in")]
             sign_in: Default::default(),
             grant: None,
@@ -113,6 +115,7 @@ impl Options {
         }
         self.check_params()?;
         let is_sign_in = self.is_sign_in();
+        let name = self.check_sign_in_name()?;
         let config = Config {
             name: first_url.to_string(),
             headers: self.check_headers()?,
@@ -142,22 +145,31 @@ impl Options {
             ));
         } else {
             config.identity.as_ref().ok_or_else(Error::no_client_id)?;
-            let name =
-                self.sign_in_name.as_deref().map(|name| configured("name of the sign-in", name));
             let token = self
                 .refresh_token
                 .as_ref()
                 .map(|it| configured("refresh token", it.expose_secret()));
-            GrantOrSignIn::SignIn {
-                name: name.transpose()?.map(String::from),
-                first_token: token.transpose()?.map(SecretString::from),
-            }
+            GrantOrSignIn::SignIn { name, first_token: token.transpose()?.map(SecretString::from) }
         };
         Ok((config, grant_or_sign_in))
     }
 
     fn is_sign_in(&self) -> bool {
         self.refresh_token.is_some() || self.sign_in_name.is_some()
+    }
+
+    fn check_sign_in_name(&self) -> Result<Option<SignInName>, Error> {
+        match (&self.sign_in_name, self.is_found_by_name_alone) {
+            (None, false) => Ok(None),
+            (None, true) => Err(Error::config("`by_name_alone` needs a name from `signed_in_as`")),
+            (Some(name), false) => {
+                Ok(Some(SignInName::WithSettings(configured("name of the sign-in", name)?.into())))
+            }
+            (Some(name), true) if text::trim(name).is_empty() => {
+                Err(Error::config("the name of the sign-in is empty"))
+            }
+            (Some(name), true) => Ok(Some(SignInName::Alone(name.clone()))),
+        }
     }
 
     /// These are warnings and not errors, because released versions accept such settings.
@@ -287,12 +299,15 @@ impl Options {
         };
         let mut settings = vec![[start, "", &url]];
         settings.extend(identity.map(|identity| ["client_id", "", &identity.id]));
-        settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
         if self.uses_id_token {
             settings.push(["use_id_token", "", ""]);
         }
-        for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
-            settings.extend(pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]));
+        if !self.is_found_by_name_alone {
+            settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
+            for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
+                let triples = pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]);
+                settings.extend(triples);
+            }
         }
         settings.into_iter().map(|triple| triple.map(|part| part.to_owned().into())).collect()
     }

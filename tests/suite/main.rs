@@ -11,6 +11,7 @@ mod blocking;
 mod bodies;
 #[cfg(feature = "sign-in")]
 mod browser_flow;
+mod by_name_alone;
 mod changing_sign_in;
 mod composition;
 mod connections;
