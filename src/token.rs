@@ -226,9 +226,23 @@ pub(crate) struct Issued {
     pub(crate) token: Token,
     pub(crate) requested_at: Moment,
     pub(crate) lifetime: Duration,
+    pub(crate) dating: Dating,
+}
+
+/// Where an [`Issued`] token's times come from.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Dating {
+    Stated,
     /// Nothing said when the token ends.
-    pub(crate) is_guess: bool,
-    pub(crate) from_store: bool,
+    Guessed,
+    /// The token was read from a store, with its times.
+    Stored,
+}
+
+impl Issued {
+    pub(crate) fn is_from_store(&self) -> bool {
+        self.dating == Dating::Stored
+    }
 }
 
 /// Which sort of token is being revoked.

@@ -7,7 +7,7 @@ use crate::{
     common::time::Moment,
     error::{Error, ErrorKind},
     store::Lease,
-    token::{Issued, LONGEST_LIFETIME, Token},
+    token::{Dating, Issued, LONGEST_LIFETIME, Token},
 };
 
 /// A call of `sign_in` that the worker has yet to finish.
@@ -101,6 +101,6 @@ fn date(shared: &Shared, token: Token, can_be_renewed: bool, at: Moment) -> Issu
     let stated = left.or(token.lifetime());
     // Guessing too short a life would end a sign-in that cannot be renewed.
     let guess = if can_be_renewed { shared.policy.default_lifetime } else { LONGEST_LIFETIME };
-    let lifetime = stated.unwrap_or(guess);
-    Issued { token, requested_at: at, lifetime, is_guess: stated.is_none(), from_store: false }
+    let dating = if stated.is_some() { Dating::Stated } else { Dating::Guessed };
+    Issued { token, requested_at: at, lifetime: stated.unwrap_or(guess), dating }
 }

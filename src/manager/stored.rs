@@ -27,7 +27,7 @@ pub(super) async fn renew(
     let admission = has_queue.then(|| take_turn(shared, Need::Lease));
     let mut issued =
         record.renew(lease, digest, urgency, admission, fetch::run(shared, source)).await?;
-    if issued.from_store {
+    if issued.is_from_store() {
         issued.token = source.adopt(issued.token);
     }
     Ok(issued)

@@ -142,7 +142,7 @@ impl Worker {
         };
         let news = result
             .as_ref()
-            .map(|issued| (issued.lifetime, issued.from_store))
+            .map(|issued| (issued.lifetime, issued.is_from_store()))
             .map_err(Error::clone);
         let pause = self.update(|state, now| {
             state.end_renewal(result, &shared.refresh_token, now, &shared.policy)

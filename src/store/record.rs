@@ -8,7 +8,7 @@ use serde_json::{Map, Value};
 use super::unique_id::unique_id;
 use crate::{
     common::{json, text, time::Moment},
-    token::{Issued, LONGEST_LIFETIME, Token},
+    token::{Dating, Issued, LONGEST_LIFETIME, Token},
 };
 
 const VERSION: u64 = 1;
@@ -180,8 +180,7 @@ impl StoredToken {
             token: self.token.clone(),
             requested_at: now.minus(age),
             lifetime: self.lifetime,
-            is_guess: false,
-            from_store: true,
+            dating: Dating::Stored,
         })
     }
 

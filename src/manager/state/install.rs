@@ -6,7 +6,7 @@ use super::{Held, State, Status};
 use crate::{
     common::{policy::Policy, stripes, time::Moment},
     manager::slot::PreparedToken,
-    token::{Issued, Token},
+    token::{Dating, Issued, Token},
 };
 
 /// The pause after a renewal that gained nothing.
@@ -32,18 +32,20 @@ impl State {
             }
             _ => policy.default_lifetime,
         };
-        let (lifetime, is_guess) = match token.lifetime() {
-            Some(hint) if token.has_lifetime_hint() && same.is_some() => (hint.min(guess), true),
-            Some(stated) => (stated, false),
-            None => (guess, true),
+        let (lifetime, dating) = match token.lifetime() {
+            Some(hint) if token.has_lifetime_hint() && same.is_some() => {
+                (hint.min(guess), Dating::Guessed)
+            }
+            Some(stated) => (stated, Dating::Stated),
+            None => (guess, Dating::Guessed),
         };
-        Issued { token, requested_at, lifetime, is_guess, from_store: false }
+        Issued { token, requested_at, lifetime, dating }
     }
 
     pub(super) fn install(&mut self, issued: Issued, now: Moment, policy: &Policy) {
         let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
         let previous = self.held.as_ref();
-        if issued.from_store && now.reached(schedule.renew_at) {
+        if issued.is_from_store() && now.reached(schedule.renew_at) {
             // The stored token is due already. This may be a short-lived command that would exit
             // during a background renewal, so the request waits for the renewal.
             schedule.wait_at = now;
@@ -53,7 +55,7 @@ impl State {
             schedule.renew_at = schedule.wait_at.later(now.plus(LEAST_GAP));
         }
         let same = previous.filter(|held| held.token.value.secret() == issued.token.secret());
-        let stated_end = if issued.is_guess {
+        let stated_end = if issued.dating == Dating::Guessed {
             same.and_then(|held| held.stated_end)
         } else {
             Some(schedule.expires_at)

@@ -76,7 +76,7 @@ impl State {
                 Ok(None)
             }
             Ok(issued) => {
-                let is_fetched = !issued.from_store;
+                let is_fetched = !issued.is_from_store();
                 self.install(issued, now, policy);
                 Ok(is_fetched.then_some(self.last_generation))
             }
