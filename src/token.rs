@@ -237,11 +237,13 @@ pub(crate) enum Dating {
     Guessed,
     /// The token was read from a store, with its times.
     Stored,
+    /// The same, but it was saved by a clock that was ahead, so its age is not known.
+    StoredInTheFuture,
 }
 
 impl Issued {
     pub(crate) fn is_from_store(&self) -> bool {
-        self.dating == Dating::Stored
+        matches!(self.dating, Dating::Stored | Dating::StoredInTheFuture)
     }
 }
 

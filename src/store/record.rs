@@ -176,11 +176,12 @@ impl StoredToken {
     /// Dates the token by this host's clocks. `None` if it has expired.
     pub(super) fn date(&self, now: Moment) -> Option<Issued> {
         let age = now.system_time().duration_since(self.issued_at).unwrap_or_default();
+        let is_ahead = self.issued_at > now.system_time() + CLOCK_SKEW;
         (age < self.lifetime).then(|| Issued {
             token: self.token.clone(),
             requested_at: now.minus(age),
             lifetime: self.lifetime,
-            dating: Dating::Stored,
+            dating: if is_ahead { Dating::StoredInTheFuture } else { Dating::Stored },
         })
     }
 

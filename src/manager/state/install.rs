@@ -45,6 +45,9 @@ impl State {
     pub(super) fn install(&mut self, issued: Issued, now: Moment, policy: &Policy) {
         let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
         let previous = self.held.as_ref();
+        if issued.dating == Dating::StoredInTheFuture {
+            schedule.renew_at = now;
+        }
         if issued.is_from_store() && now.reached(schedule.renew_at) {
             // The stored token is due already. This may be a short-lived command that would exit
             // during a background renewal, so the request waits for the renewal.
