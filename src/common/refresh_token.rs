@@ -46,6 +46,10 @@ impl Held {
     pub(crate) fn new(secret: SecretString, holders: Holders) -> Self {
         Self { secret, holders, status: Status::Unused }
     }
+
+    pub(crate) fn is_refused(&self) -> bool {
+        self.status == Status::Refused
+    }
 }
 
 impl RefreshToken {
@@ -77,7 +81,7 @@ impl RefreshToken {
 
     #[cfg(feature = "pool")]
     pub(crate) fn is_refused(&self) -> bool {
-        self.is(|held| held.status == Status::Refused)
+        self.is(Held::is_refused)
     }
 
     /// Whether the sign-in may depend on a reply that has not been read.

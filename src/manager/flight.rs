@@ -52,6 +52,8 @@ impl Flight {
 pub(super) struct Renewal {
     pub(super) flight: Flight,
     pub(super) started_at: Instant,
+    /// How many requests the source had had by then.
+    pub(super) fetches_before: u64,
     /// Until when requests wait for it although they could use the present token.
     pub(super) awaited_until: Option<Instant>,
     /// Code without the layer has reported the token that it replaces as refused.
@@ -72,10 +74,11 @@ pub(super) enum Place {
 }
 
 impl Renewal {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(fetches_before: u64) -> Self {
         Self {
             flight: Flight::default(),
             started_at: Instant::now(),
+            fetches_before,
             awaited_until: None,
             follows_report: false,
             place: Place::NeverQueued,

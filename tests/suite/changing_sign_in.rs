@@ -171,3 +171,41 @@ async fn a_sign_in_behind_a_hanging_refresh_is_saved_or_is_a_store_error() {
     let (unsaved, now) = (running.tokens.stats().unsaved, who(&running.tokens).await);
     assert_eq!(now, Ok("bob".into()), "{result:?}, unsaved: {unsaved}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_that_has_long_been_asked_finds_a_new_sign_in_within_a_second() {
+    for has_expired_sign_in in [false, true] {
+        let fleet = Fleet::new();
+        let replica = process(&fleet);
+        if has_expired_sign_in {
+            replica.tokens.sign_in(token_of(&fleet.provider, "alice")).await.unwrap();
+            fleet.provider.state().refresh_tokens.clear();
+            sleep(secs(4000)).await;
+        }
+        for _ in 0..400 {
+            assert_eq!(who(&replica.tokens).await, Err(ErrorKind::SignInRequired));
+            sleep(millis(100)).await;
+        }
+        process(&fleet).tokens.sign_in(token_of(&fleet.provider, "bob")).await.unwrap();
+        sleep(millis(1100)).await;
+        assert_eq!(who(&replica.tokens).await.unwrap(), "bob");
+        assert_eq!(fleet.provider.token_requests(), usize::from(has_expired_sign_in));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_token_that_was_saved_while_the_clock_was_ahead_is_due_and_is_not_lost() {
+    for (hours_ahead, is_lasting, expected) in
+        [(0, false, "ann"), (8, false, "at-1"), (8, true, "ann")]
+    {
+        let (fleet, ahead) = (Fleet::new(), secs(hours_ahead * 3600 + 30));
+        let token = token_of(&fleet.provider, "ann");
+        let token = if is_lasting { token.with_refresh_token("") } else { token };
+        fleet.clock.jump_wall(|now| now + ahead);
+        process(&fleet).tokens.sign_in(token).await.unwrap();
+        fleet.clock.jump_wall(|now| now - ahead);
+        for _ in 0..2 {
+            assert_eq!(who(&process(&fleet).tokens).await.unwrap(), expected);
+        }
+    }
+}

@@ -67,7 +67,7 @@ impl State {
         if self.renewal.is_some() || self.backing_off(now).is_some() || !self.is_due(now) {
             return;
         }
-        self.renewal = Some(Renewal::new());
+        self.renewal = Some(Renewal::new(self.stats.fetches));
         let is_doubtful = self.usable(now).is_some_and(|held| {
             held.status == Status::Refused || now.reached(held.schedule.wait_at)
         });

@@ -88,8 +88,15 @@ impl State {
                 Ok(None)
             }
             Err(error) => {
-                let failures =
-                    self.backoff.as_ref().map_or(1, |run| run.failures.saturating_add(1));
+                // Looking in the store for a sign-in costs the source nothing, and a person who has
+                // just signed in elsewhere may be waiting.
+                let awaits_sign_in = error.kind() == ErrorKind::SignInRequired
+                    && self.stats.fetches == renewal.fetches_before
+                    && self.usable(now).is_none_or(|held| held.status == Status::Refused);
+                let failures = match &self.backoff {
+                    Some(run) if !awaits_sign_in => run.failures.saturating_add(1),
+                    _ => 1,
+                };
                 let wait = policy.backoff(failures, &error);
                 pause = Some(wait);
                 self.backoff =

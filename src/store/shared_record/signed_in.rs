@@ -11,6 +11,7 @@ use super::{
     rules::{Adoption, Clearing, Custody, Process, Rules, SignOutMark, Urgency},
 };
 use crate::{
+    common::refresh_token::Held,
     error::{Error, ErrorKind},
     store::{record::Record, waiting::Reading},
     token::Issued,
@@ -42,7 +43,7 @@ impl Rules for SignedIn {
             Reading::NeedsLease
         } else if let Some(issued) = process.new_access_token(record) {
             Reading::Answer(Ok(issued))
-        } else if process.refresh_token.is_none() {
+        } else if process.refresh_token.as_ref().is_none_or(Held::is_refused) {
             Reading::Answer(Err(Error::not_signed_in()))
         } else if let Some(error) = process.stated_wait(record) {
             Reading::Answer(Err(error))
