@@ -305,3 +305,24 @@ async fn a_revocation_that_the_server_refuses_for_a_wrong_secret_leaves_the_sign
     let status = fleet.signed_in().call("/").await.map_err(|it| it.kind());
     assert_eq!(status, Ok(200), "it sent {sent:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_sign_out_after_a_change_of_secret_revokes_the_access_token_too() {
+    for is_lasting in [false, true] {
+        let fleet = Fleet::new();
+        let with = |secret| fleet.process_with(|it| it.credentials(ID, secret).signed_in_as("ann"));
+        let token = crate::named_sign_in::token_of(&fleet.provider, "ann");
+        let token = if is_lasting { token.with_refresh_token("") } else { token };
+        with(SECRET).tokens.sign_in(token).await.unwrap();
+        fleet.provider.state().secret = Some("rotated".into());
+
+        let (wrong, record) = (with("wrong"), fleet.store.record());
+        for _ in 0..2 {
+            assert_eq!(wrong.tokens.revoke().await.unwrap_err().kind(), ErrorKind::Rejected);
+            assert_eq!(fleet.store.record(), record);
+        }
+        with("rotated").tokens.revoke().await.unwrap();
+        assert!(fleet.provider.state().access_tokens.is_empty());
+        assert!(!fleet.store.record().contains("_token"));
+    }
+}

@@ -31,14 +31,14 @@ impl SharedRecord {
         let mut clearing = Clearing::Leave;
         let retire_tokens = |record: &Record| {
             clearing = self.decide(credential, |process| self.rules.clearing(record, process));
-            let access = match clearing {
-                Clearing::Leave => return Reading::Answer(()),
-                Clearing::EmptyFirst(_) => record.access.as_ref().map(|stored| &stored.token),
-                Clearing::RevokeFirst(_) => None,
-            };
+            if clearing == Clearing::Leave {
+                return Reading::Answer(());
+            }
+            let access = record.access.as_ref().map(|stored| &stored.token);
             retire(access, record.refresh_token.clone());
             let mut known = lock(&self.known);
-            if let Some(token) = access {
+            // Another secret's token must not become known, or the next call would take it for ours.
+            if let (Some(token), Clearing::EmptyFirst(_)) = (access, clearing) {
                 known.access_tokens.insert(token.secret());
             }
             if let Some(token) = &record.refresh_token {
