@@ -109,6 +109,16 @@ pub(crate) trait DynStore: Send + Sync {
     ) -> Call<'a, ()>;
     fn extend<'a>(&'a self, lease: &'a AnyLease, term: Duration) -> Call<'a, ()>;
     fn release(&self, lease: AnyLease) -> Call<'_, ()>;
+    fn lease_kind(&self) -> LeaseKind;
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum LeaseKind {
+    /// A process may lose it while it is alive.
+    Expiring,
+    /// An operating system's lock, which a process keeps until it gives it up or dies.
+    #[cfg_attr(not(any(feature = "file-store", test)), expect(dead_code))]
+    Lock,
 }
 
 pub(crate) fn erase(store: impl TokenStore) -> Box<dyn DynStore> {
@@ -156,5 +166,13 @@ impl<S: TokenStore> DynStore for Erased<S> {
 
     fn release(&self, lease: AnyLease) -> Call<'_, ()> {
         Box::pin(async move { self.0.release(*lease.downcast().or(Err(FOREIGN_LEASE))?).await })
+    }
+
+    fn lease_kind(&self) -> LeaseKind {
+        #[cfg(feature = "file-store")]
+        if (&self.0 as &dyn Any).is::<super::FileStore>() {
+            return LeaseKind::Lock;
+        }
+        LeaseKind::Expiring
     }
 }

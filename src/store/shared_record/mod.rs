@@ -124,6 +124,7 @@ impl SharedRecord {
             refresh_token: self.refresh_token.snapshot(),
             policy: &self.policy,
             lease_term: self.store.lease_term,
+            lease_kind: self.store.store.lease_kind(),
         })
     }
 

@@ -15,6 +15,7 @@ use crate::{
     },
     error::{Error, ErrorKind},
     store::{
+        backend::LeaseKind,
         credential::CredentialCheck,
         record::{CLOCK_SKEW, Claim, Record},
         waiting::Reading,
@@ -108,6 +109,7 @@ pub(super) struct Process<'a> {
     pub(super) refresh_token: Option<Held>,
     pub(super) policy: &'a Policy,
     pub(super) lease_term: Duration,
+    pub(super) lease_kind: LeaseKind,
 }
 
 impl Process<'_> {

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     common::refresh_token::Held,
     error::{Error, ErrorKind},
-    store::{record::Record, waiting::Reading},
+    store::{backend::LeaseKind, record::Record, waiting::Reading},
     token::Issued,
 };
 
@@ -114,9 +114,12 @@ impl Rules for SignedIn {
     }
 }
 
-/// Whether another process began to spend our refresh token, and has saved no result.
+/// Whether another process began to spend our refresh token, and may yet save the result although the
+/// lease is free. It would still have a lock, so beside a free one its claim is that of a dead process.
 fn may_have_successor(record: &Record, process: &Process<'_>) -> bool {
-    process.shares_refresh_token() && record.claim.is_some_and(|claim| claim.by != process.id)
+    process.lease_kind == LeaseKind::Expiring
+        && process.shares_refresh_token()
+        && record.claim.is_some_and(|claim| claim.by != process.id)
 }
 
 fn has_successor(record: &Record, process: &Process<'_>) -> bool {
@@ -185,6 +188,7 @@ mod tests {
             ("rt=1 wait=60", "shared=1", "RateLimited"),
             ("rt=1 wait=60 waiter=them", "shared=1", "lease"),
             ("rt=1 claim=them", "shared=1", "abandoned lease"),
+            ("rt=1 claim=them", "shared=1 lease=lock", "lease"),
             ("rt=1 claim=them", "own=2", "lease"),
             ("rt=1 claim=us", "shared=1", "lease"),
         ];
@@ -196,12 +200,22 @@ mod tests {
     #[test]
     fn claiming() {
         let cases = [
-            ("at=1 rt=1", Urgency::CanWait, "at=1 rt=1 claim=us, Unchanged"),
-            ("rt=1 claim=them", Urgency::CanWait, "Store"),
-            ("rt=1 claim=them", Urgency::Urgent, "rt=1 claim=us, Unchanged"),
+            ("at=1 rt=1", "shared=1", Urgency::CanWait, "at=1 rt=1 claim=us, Unchanged"),
+            ("rt=1 claim=them", "shared=1", Urgency::CanWait, "Store"),
+            ("rt=1 claim=them", "shared=1", Urgency::Urgent, "rt=1 claim=us, Unchanged"),
+            (
+                "rt=1 claim=them",
+                "shared=1 lease=lock",
+                Urgency::CanWait,
+                "rt=1 claim=us, Unchanged",
+            ),
         ];
-        for (stored, urgency, expected) in cases {
-            assert_eq!(claiming_of(&SignedIn, stored, "shared=1", urgency), expected, "{stored}");
+        for (stored, known, urgency, expected) in cases {
+            assert_eq!(
+                claiming_of(&SignedIn, stored, known, urgency),
+                expected,
+                "{stored} / {known}"
+            );
         }
     }
 

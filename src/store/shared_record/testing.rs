@@ -16,6 +16,7 @@ use crate::{
     },
     error::{Error, ErrorKind},
     store::{
+        backend::LeaseKind,
         credential::CredentialCheck,
         record::{Claim, Record, SignInId, StoredToken},
         waiting::Reading,
@@ -97,9 +98,10 @@ pub(super) fn describe(record: &Record) -> String {
 }
 
 /// Its refresh token is `shared` or its `own`, and `had_at` and `had_rt` are tokens that it has had.
-/// Its sign-in is `stored`, `saving` or `unsaved`.
+/// Its sign-in is `stored`, `saving` or `unsaved`. With `lease=lock`, its store is a folder.
 pub(super) fn process<T>(text: &str, rule: impl FnOnce(&Process<'_>) -> T) -> T {
-    let (mut known, mut refresh_token) = (Known::default(), None);
+    let (mut known, mut refresh_token, mut lease_kind) =
+        (Known::default(), None, LeaseKind::Expiring);
     for (name, value) in pairs(text) {
         match name {
             "shared" => refresh_token = Some(Held::new(value.into(), Holders::Shared)),
@@ -109,6 +111,7 @@ pub(super) fn process<T>(text: &str, rule: impl FnOnce(&Process<'_>) -> T) -> T 
             "stored" => known.sign_in = KnownSignIn::Stored((value != "none").then(|| id(value))),
             "saving" => known.sign_in = KnownSignIn::Saving(id(value)),
             "unsaved" => known.sign_in = KnownSignIn::Unsaved(id(value)),
+            "lease" if value == "lock" => lease_kind = LeaseKind::Lock,
             _ => panic!("a process has no `{name}`"),
         }
     }
@@ -120,6 +123,7 @@ pub(super) fn process<T>(text: &str, rule: impl FnOnce(&Process<'_>) -> T) -> T 
         refresh_token,
         policy: &Policy::default(),
         lease_term: HOUR,
+        lease_kind,
     })
 }
 
