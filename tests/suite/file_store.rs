@@ -2,7 +2,7 @@ use std::fs;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tower_oauth::{
-    TokenManager, TokenStore,
+    OAuthClient, TokenManager, TokenStore,
     store::{FileStore, StoreKey},
 };
 
@@ -107,4 +107,64 @@ async fn the_lock_of_a_cleared_record_gets_an_end() {
     let end: u64 =
         fs::read_to_string(dir.path().join(format!("{key}.lock"))).unwrap().parse().unwrap();
     assert!(end.abs_diff(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600) < 60);
+}
+
+/// The first two commands are killed while they refresh, as Ctrl-C does to one that sets no handler.
+#[tokio::test]
+async fn after_a_command_is_killed_in_mid_refresh_the_next_refreshes_at_once() {
+    let command = |url: &str, dir: &str| {
+        let oauth = OAuthClient::builder(url).credentials(ID, SECRET).signed_in_as("default");
+        // The lease's term is then four minutes, so a command that probes the claim hangs the test.
+        let tokens = TokenManager::builder(oauth.build().unwrap()).fetch_timeout(secs(600));
+        tokens.store(FileStore::new(dir)).build()
+    };
+    if let Some((url, dir)) = child::orders().as_deref().and_then(|orders| orders.split_once(' ')) {
+        let tokens = command(url, dir);
+        tokens.token().await.unwrap();
+        tokens.invalidate();
+        return child::report(tokens.token().await.unwrap().secret());
+    }
+    let (provider, dir) = (Provider::new(), tempfile::tempdir().unwrap());
+    let server = provider.serve().await;
+    let (url, dir) = (server.url("/oauth/token"), dir.path().to_str().unwrap());
+    command(&url, dir).sign_in(crate::named_sign_in::token_of(&provider, "ann")).await.unwrap();
+    let start = || child::this_test(&format!("{url} {dir}")).spawn().unwrap();
+
+    for requests in 1..=2 {
+        provider.answer_next(Answer::Silence);
+        let mut interrupted = start();
+        finishes(async {
+            while provider.token_requests() < requests {
+                tokio::time::sleep(millis(10)).await;
+            }
+        })
+        .await;
+        interrupted.kill().await.unwrap();
+    }
+    assert_eq!(finishes(child::report_of(start())).await, "at-1");
+    assert_eq!(provider.grants(), ["rt-ann"; 3]);
+}
+
+#[cfg(unix)]
+#[tokio::test]
+#[ignore = "needs root; .ci/run runs it"]
+async fn what_root_writes_keeps_the_owner_of_the_record_or_else_of_the_folder() {
+    use std::os::unix::fs::{MetadataExt, chown};
+    let (dir, key) = (tempfile::tempdir().unwrap(), StoreKey::new(["sudo"]));
+    let [record, lock] = ["json", "lock"].map(|kind| dir.path().join(format!("{key}.{kind}")));
+    let owner = |path| fs::metadata(path).map(|file| (file.uid(), file.gid())).unwrap();
+    let save = async || {
+        let store = FileStore::new(&dir);
+        let lease = store.try_lease(&key, secs(60)).await.unwrap().unwrap();
+        store.save(&lease, Some(b"record")).await.unwrap();
+    };
+
+    chown(&dir, Some(1001), Some(1002)).unwrap();
+    save().await;
+    assert_eq!([owner(&record), owner(&lock)], [(1001, 1002); 2]);
+
+    chown(&dir, Some(0), Some(0)).unwrap();
+    fs::remove_file(&lock).unwrap();
+    save().await;
+    assert_eq!([owner(&record), owner(&lock)], [(1001, 1002); 2]);
 }

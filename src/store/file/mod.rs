@@ -119,7 +119,14 @@ impl TokenStore for FileStore {
         self.off_the_runtime(move |dir| {
             create_private_dir(dir)?;
             let path = record.with_extension("lock");
-            let lock = private_file().create(true).open(&path)?;
+            let lock = match create_beside(&record, &path) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                    unless_missing(OpenOptions::new().write(true).open(&path))?
+                }
+                created => Some(created?),
+            };
+            // A sweep has just deleted it. The caller will try again.
+            let Some(lock) = lock else { return Ok(None) };
             match lock.try_lock() {
                 Ok(()) => {
                     Ok(sweep::is_at(&lock, &path)?
@@ -154,7 +161,7 @@ impl FileLease {
         let Some(record) = record else {
             return unless_missing(fs::remove_file(&self.record)).map(drop);
         };
-        let mut file = private_file().create_new(true).open(&draft)?;
+        let mut file = create_beside(&self.record, &draft)?;
         file.write_all(record)?;
         file.sync_all()?;
         fs::rename(draft, &self.record)
@@ -168,10 +175,22 @@ fn create_private_dir(dir: &Path) -> io::Result<()> {
     builder.recursive(true).create(dir)
 }
 
-fn private_file() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    #[cfg(unix)]
-    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    options.write(true);
-    options
+/// Creates a file that only the owner of `record` can read, or that of its folder if there is no
+/// record yet. Otherwise one command under `sudo` would lock the user out.
+#[cfg(unix)]
+fn create_beside(record: &Path, path: &Path) -> io::Result<File> {
+    use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+
+    let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+    let model = fs::symlink_metadata(record).or_else(|_| fs::metadata(path.with_file_name(".")))?;
+    if model.uid() != file.metadata()?.uid() {
+        // Only root may do this. For anybody else, the file stays theirs.
+        let _ = fchown(&file, Some(model.uid()), Some(model.gid()));
+    }
+    Ok(file)
+}
+
+#[cfg(not(unix))]
+fn create_beside(_record: &Path, path: &Path) -> io::Result<File> {
+    File::create_new(path)
 }
