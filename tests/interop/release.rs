@@ -68,3 +68,31 @@ async fn they_share_a_sign_in() {
         share_a_store(peer, &api, &tap).await;
     }
 }
+
+#[tokio::test]
+#[ignore = "needs the servers of tests/interop/run"]
+async fn they_share_a_named_sign_in_whichever_of_them_made_it() {
+    if peer::serve().await {
+        return;
+    }
+    let (api, dir) = (setting("OIDC_ROTATING"), TempDir::new().unwrap());
+    let versions = [Released("eee42b7"), Current];
+    for store in [&shared_redis().await, dir.path().to_str().unwrap()] {
+        let tap = Tap::before(&api).await;
+        let server = &tap.server.url("");
+        let peer = Peer { server, id: APP, secret: APP_SECRET, refresh_token: "ann=", store };
+        for maker in versions {
+            let refresh_token = &format!("ann={}", sign_in(&api).await);
+            let token = Peer { refresh_token, ..peer }.run(maker, 0).await;
+            for version in versions {
+                assert_eq!(peer.run(version, 0).await, token, "{version:?} after {maker:?}");
+            }
+            let crowd = versions.repeat(3).into_iter().map(|version| peer.start(version, 3));
+            for last in join_all(crowd.map(child::report_of)).await {
+                assert!(last.len() >= 40, "an error in place of a token: {last}");
+            }
+            assert_eq!(status_for(&api, &peer.run(Current, 1).await).await, 200);
+        }
+        assert_eq!(tap.repeated_refresh_tokens(), 0);
+    }
+}
