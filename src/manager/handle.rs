@@ -69,8 +69,10 @@ impl TokenManager {
     /// Stops using the refresh token and the access token, and revokes both at the server.
     ///
     /// This covers the tokens in the store and those of a fetch in progress. Requests made
-    /// meanwhile wait, and then get a new token. For a person's sign-in, this signs out: the store's
-    /// record is emptied even if the server cannot revoke.
+    /// meanwhile wait, and then get a new token. For a person's sign-in, this signs out whoever is
+    /// signed in now. The store's record is emptied even if the server cannot revoke, unless it was
+    /// saved with another secret and the client lacks
+    /// [`by_name_alone`](crate::OAuthClientBuilder::by_name_alone).
     ///
     /// # Errors
     ///
