@@ -166,7 +166,8 @@ impl OAuthClientBuilder {
     /// Whoever has the name gets the token, so your program must choose it.
     ///
     /// After an upgrade adds a scope, the stored token still has the old ones, which
-    /// [`Token::scope`](crate::Token::scope) tells. A sign-in that was saved without this setting is
+    /// [`Token::scope`](crate::Token::scope) tells. A refresh asks for the scopes that were granted,
+    /// and not for this client's. A sign-in that was saved without this setting is
     /// not found with it.
     pub fn by_name_alone(mut self) -> Self {
         self.0.is_found_by_name_alone = true;

@@ -100,7 +100,7 @@ impl OAuthClient {
     }
 
     /// If so, the sign-in may have been made with another secret or other scopes than this client's.
-    pub(super) fn is_found_by_name_alone(&self) -> bool {
+    fn is_found_by_name_alone(&self) -> bool {
         matches!(
             *self.grant_or_sign_in,
             GrantOrSignIn::SignIn { name: Some(SignInName::Alone(_)), .. }
@@ -160,12 +160,20 @@ impl TokenSource for OAuthClient {
             let message = "this grant is not renewed by a refresh token";
             return Err(Error::plain(ErrorKind::SignInRequired, message));
         }
-        // A refresh that names no scopes gets those that were granted (RFC 6749, section 6).
-        if self.is_found_by_name_alone() && granted.is_none_or(|granted| granted.trim().is_empty())
-        {
-            return self.send_refresh(refresh_token, "").await;
+        let (wanted, granted) = (&self.config.scope, granted.unwrap_or("").trim());
+        if !self.is_found_by_name_alone() {
+            return self.send_refresh(refresh_token, &scope::for_refresh(wanted, granted)).await;
         }
-        self.send_refresh(refresh_token, &scope::for_refresh(&self.config.scope, granted)).await
+        // Other versions of the program share the sign-in, so its scopes are neither narrowed nor
+        // widened to those that this one wants.
+        if !granted.is_empty() {
+            match self.send_refresh(refresh_token, &scope::all_granted(wanted, granted)).await {
+                Err(error) if error.oauth_code() == Some("invalid_scope") => {}
+                result => return result,
+            }
+        }
+        // A refresh that names no scopes gets those that were granted (RFC 6749, section 6).
+        self.send_refresh(refresh_token, "").await
     }
 
     async fn revoke(&self, token: &str, kind: TokenKind) -> Result<(), Error> {

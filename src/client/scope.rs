@@ -8,26 +8,29 @@ pub(super) fn split(scopes: &str) -> impl Iterator<Item = &str> {
 }
 
 /// Returns the scopes for a refresh, which must ask for no more than was `granted`.
-pub(super) fn for_refresh(wanted: &str, granted: Option<&str>) -> String {
-    let granted = granted.unwrap_or("").trim();
-    // Entra ID does not always list these two, but the refresh token shows that they were granted.
-    let is_granted = |scope: &str| {
-        scope == OFFLINE_ACCESS || is_default(scope) || split(granted).any(|it| it == scope)
-    };
-    if granted.is_empty() || split(wanted).all(is_granted) {
+pub(super) fn for_refresh(wanted: &str, granted: &str) -> String {
+    if granted.trim().is_empty() || split(wanted).all(|scope| is_granted(scope, granted)) {
         return wanted.to_owned();
     }
+    all_granted(wanted, granted)
+}
+
+/// Returns all that was `granted`, in a form that the server takes back.
+pub(super) fn all_granted(wanted: &str, granted: &str) -> String {
+    let still_wanted = split(wanted).filter(|scope| is_granted(scope, granted));
     // `.default` stands for all of an API's scopes, and a request that names one beside it is refused.
     if split(wanted).any(is_default) {
-        return split(wanted).filter(|scope| is_granted(scope)).collect::<Vec<_>>().join(" ");
+        return still_wanted.collect::<Vec<_>>().join(" ");
     }
     // The server may have its own names for what was wanted, so its list is sent back to it.
-    let mut scopes: Vec<_> = granted.split(' ').filter(|scope| !is_default(scope)).collect();
-    let has_offline_access = |scopes| split(scopes).any(|scope| scope == OFFLINE_ACCESS);
-    if has_offline_access(wanted) && !has_offline_access(granted) {
-        scopes.push(OFFLINE_ACCESS);
-    }
-    scopes.join(" ")
+    let listed = granted.split_whitespace().filter(|scope| !is_default(scope));
+    let unlisted = still_wanted.filter(|&scope| !split(granted).any(|it| it == scope));
+    listed.chain(unlisted).collect::<Vec<_>>().join(" ")
+}
+
+/// Entra ID does not always list the first two, but the refresh token shows that they were granted.
+fn is_granted(scope: &str, granted: &str) -> bool {
+    scope == OFFLINE_ACCESS || is_default(scope) || split(granted).any(|it| it == scope)
 }
 
 fn is_default(scope: &str) -> bool {

@@ -44,6 +44,29 @@ async fn a_refresh_after_an_upgrade_asks_for_no_scope_that_was_not_granted() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_refresh_by_an_older_version_does_not_narrow_the_scopes() {
+    let fleet = Fleet::new();
+    let token = token_of(&fleet.provider, "ann").with_scope("read write");
+    version(&fleet, |oauth| oauth.scope("read write")).tokens.sign_in(token).await.unwrap();
+    sleep(secs(4000)).await;
+    version(&fleet, |oauth| oauth.scope("read")).accepted_token().await;
+    assert_eq!(fleet.provider.last_token_request().field("scope").unwrap(), "read write");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upgrade_may_add_a_scope_that_servers_do_not_list() {
+    for scope in ["read offline_access", "api://new/.default"] {
+        let fleet = Fleet::new();
+        let token = token_of(&fleet.provider, "ann").with_scope("read");
+        version(&fleet, |oauth| oauth.scope("read")).tokens.sign_in(token).await.unwrap();
+        sleep(secs(4000)).await;
+        fleet.provider.answer_next(Answer::new(400, r#"{"error":"invalid_scope"}"#));
+        assert_eq!(version(&fleet, |oauth| oauth.scope(scope)).accepted_token().await, "at-1");
+        assert_eq!(fleet.provider.last_token_request().field("scope"), None);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_second_sign_in_with_more_scopes_replaces_the_first_and_a_sign_out_leaves_no_token() {
     let fleet = Fleet::new();
     for (scope, person) in [("read", "first"), ("read write", "second")] {
