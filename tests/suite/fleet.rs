@@ -367,3 +367,14 @@ async fn a_first_token_that_was_revoked_is_not_taken_back_from_the_record() {
     tokens.token().await.unwrap_err();
     assert_eq!(fleet.provider.grants(), ["first"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_running_process_keeps_the_new_token_of_a_host_whose_clock_is_ahead() {
+    let fleet = Fleet::new();
+    let running = fleet.process_due_to_renew().await;
+    let ahead =
+        Fleet { provider: fleet.provider.clone(), store: fleet.store.clone(), ..Fleet::new() };
+    ahead.clock.jump_wall(|now| now + secs(90_000));
+    ahead.process().accepted_token().await;
+    assert_eq!(running.accepted_token().await, "at-2");
+}

@@ -45,7 +45,9 @@ impl State {
     pub(super) fn install(&mut self, issued: Issued, now: Moment, policy: &Policy) {
         let mut schedule = policy.schedule(issued.requested_at, issued.lifetime);
         let previous = self.held.as_ref();
-        if issued.dating == Dating::StoredInTheFuture {
+        // One that has replaced our token is recent, and its host's clock is still ahead. Renewing
+        // each of those would make the two hosts replace each other's token without end.
+        if issued.dating == Dating::StoredInTheFuture && previous.is_none() {
             schedule.renew_at = now;
         }
         if issued.is_from_store() && now.reached(schedule.renew_at) {
