@@ -45,8 +45,10 @@ impl SignInId {
         Self(((millis as u64) << Self::RANDOM_BITS) | (unique_id() % (1 << Self::RANDOM_BITS)))
     }
 
-    pub(super) fn is_later_than(self, other: Self) -> bool {
-        self.0 >> Self::RANDOM_BITS > other.0 >> Self::RANDOM_BITS
+    /// An id from the future was made by a wrong clock, and says nothing of the order.
+    pub(super) fn is_later_than(self, other: Self, now: Moment) -> bool {
+        let millis = |id: Self| id.0 >> Self::RANDOM_BITS;
+        millis(other) < millis(self) && millis(self) <= millis(Self::new(now.plus(CLOCK_SKEW)))
     }
 }
 

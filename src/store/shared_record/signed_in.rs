@@ -26,7 +26,9 @@ impl Rules for SignedIn {
         use KnownSignIn::{NotRead, Saving, Stored, Unsaved};
         match (process.known.sign_in, record.sign_in_id) {
             (known, Some(stored)) if known.id() == Some(stored) => Adoption::SameSignIn,
-            (Unsaved(ours), Some(stored)) if stored.is_later_than(ours) => Adoption::OtherSignIn,
+            (Unsaved(ours), Some(stored)) if stored.is_later_than(ours, process.now) => {
+                Adoption::OtherSignIn
+            }
             // Our new sign-in is to replace the record.
             (Saving(_) | Unsaved(_), _) => Adoption::Nothing,
             // A store that has lost the record says nothing against the sign-in.
@@ -168,6 +170,7 @@ mod tests {
             ("rt=1 id=4", "unsaved=5", Adoption::Nothing),
             ("rt=1 id=5", "unsaved=5", Adoption::SameSignIn),
             ("rt=1 id=6", "unsaved=5", Adoption::OtherSignIn),
+            ("rt=1 id=999999999", "unsaved=5", Adoption::Nothing),
         ];
         for (stored, known, expected) in cases {
             let adoption = process(known, |process| SignedIn.adoption(&record(stored), process));
