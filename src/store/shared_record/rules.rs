@@ -71,7 +71,7 @@ pub(crate) enum Urgency {
     Urgent,
 }
 
-/// What becomes of the process's refresh token before it fetches.
+/// What becomes of the process's refresh token before it fetches. A sign-in's stays unchanged.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Custody {
     Unchanged,

@@ -2,7 +2,8 @@
 //!
 //! Its refresh token is its only way to a token, and many servers end the sign-in if one is sent
 //! twice. So the token stays in the record until its successor replaces it, and a token that others
-//! may hold is sent only under the lease.
+//! may hold is sent only under the lease. A process with a successor that it cannot save keeps both the
+//! lease and its claim until it can.
 
 use secrecy::ExposeSecret;
 
@@ -151,6 +152,8 @@ fn with_results(mut record: Record, process: &Process<'_>, unsaved: Unsaved) -> 
 
 #[cfg(test)]
 mod tests {
+    //! `testing.rs` explains the notation.
+
     use super::*;
     use crate::store::shared_record::testing::*;
 

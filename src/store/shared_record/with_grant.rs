@@ -105,6 +105,8 @@ fn with_results(mut record: Record, process: &Process<'_>, unsaved: Unsaved) -> 
 
 #[cfg(test)]
 mod tests {
+    //! `testing.rs` explains the notation.
+
     use super::*;
     use crate::store::shared_record::testing::*;
 
