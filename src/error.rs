@@ -29,6 +29,8 @@ struct Details {
     claims: Option<String>,
     /// A refresh token from a reply that was otherwise of no use.
     refresh_token: Option<SecretString>,
+    /// With `SignInRequired`: the server has not called the refresh token invalid.
+    spares_refresh_token: bool,
     source: Option<Arc<dyn StdError + Send + Sync>>,
 }
 
@@ -44,7 +46,7 @@ pub enum ErrorKind {
     SecretUnavailable,
     /// The server refused the client's credentials, scopes or parameters.
     Rejected,
-    /// Nobody is signed in, or the server refused the refresh token. A person must sign in.
+    /// Nobody is signed in, or the server will not renew the sign-in. A person must sign in.
     SignInRequired,
     /// The server asked for fewer requests.
     RateLimited,
@@ -120,6 +122,7 @@ impl Error {
             retry_after: None,
             claims: None,
             refresh_token: None,
+            spares_refresh_token: false,
             source: None,
         }))
     }
@@ -170,6 +173,17 @@ impl Error {
 
     pub(crate) fn with_kind(self, kind: ErrorKind) -> Self {
         self.edit(|details| details.kind = kind)
+    }
+
+    /// Asks for a sign-in, although the refresh token may work again, as once a policy has changed.
+    pub(crate) fn asking_for_person(self) -> Self {
+        self.with_kind(ErrorKind::SignInRequired)
+            .edit(|details| details.spares_refresh_token = true)
+    }
+
+    /// Whether the refresh token that got this answer must not be sent again.
+    pub(crate) fn ends_refresh_token(&self) -> bool {
+        self.kind() == ErrorKind::SignInRequired && !self.0.spares_refresh_token
     }
 
     pub(crate) fn with_status(self, status: StatusCode) -> Self {

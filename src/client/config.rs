@@ -13,6 +13,7 @@ use super::{
     endpoint::Endpoints,
     grant::{Grant, Needs, REQUESTED_TYPE},
     reply::Wanted,
+    requests::Basis,
     scope,
     transport::Transport,
 };
@@ -74,11 +75,11 @@ impl Config {
         false
     }
 
-    pub(super) fn wanted_token(&self) -> Wanted {
-        if self.uses_id_token {
-            Wanted::IdToken
-        } else {
-            Wanted::AccessToken { sent_proof: self.has_dpop() }
+    pub(super) fn wanted_token(&self, basis: Basis<'_>) -> Wanted {
+        match basis {
+            _ if !self.uses_id_token => Wanted::AccessToken { sent_proof: self.has_dpop() },
+            Basis::RefreshToken(_, None) => Wanted::RenewedIdToken,
+            _ => Wanted::IdToken,
         }
     }
 

@@ -8,6 +8,7 @@ use super::{
     config::{Config, GrantOrSignIn, SignInName},
     grant::{Grant, GrantForm},
     options::Start,
+    reply::{Blame, blame_for_refresh},
     requests::Basis,
     scope,
 };
@@ -114,20 +115,16 @@ impl OAuthClient {
 
     async fn send_refresh(&self, refresh_token: &str, scope: &str) -> Result<Token, Error> {
         let basis = Basis::RefreshToken(refresh_token, self.grant());
-        match self.config.request_token(basis, scope).await {
-            Err(error) if blames_the_refresh_token(&error) => {
-                let error = error.with_kind(ErrorKind::SignInRequired);
-                Err(if self.grant().is_none() { error.with_hint(SIGN_IN_AGAIN) } else { error })
-            }
-            result => result,
-        }
+        self.config.request_token(basis, scope).await.map_err(|error| {
+            let is_sign_in = self.grant().is_none();
+            let error = match blame_for_refresh(&error) {
+                Some(Blame::RefreshToken) => error.with_kind(ErrorKind::SignInRequired),
+                Some(Blame::Session) if is_sign_in => error.asking_for_person(),
+                _ => return error,
+            };
+            if is_sign_in { error.with_hint(SIGN_IN_AGAIN) } else { error }
+        })
     }
-}
-
-fn blames_the_refresh_token(error: &Error) -> bool {
-    let codes = ["invalid_grant", "bad_refresh_token", "invalid_refresh_token"];
-    error.kind() == ErrorKind::Rejected
-        && error.oauth_code().is_some_and(|code| codes.contains(&code))
 }
 
 const SIGN_IN_AGAIN: &str = "a person must sign in again to get a new refresh token";

@@ -36,14 +36,15 @@ impl Config {
     ) -> Result<Token, Error> {
         let endpoint = &self.endpoints().await?.token;
         let draft_at = |now| self.draft_token_request(endpoint, basis, scope, now);
-        let read =
-            |reply: &Reply, draft: &Draft| match reply.token(&draft.mask, self.wanted_token()) {
-                Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
-                Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
-                    Err(error.with_hint(DPOP_HINT))
-                }
-                Err(error) => Err(error),
-            };
+        let read = |reply: &Reply, draft: &Draft| match reply
+            .token(&draft.mask, self.wanted_token(basis))
+        {
+            Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
+            Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
+                Err(error.with_hint(DPOP_HINT))
+            }
+            Err(error) => Err(error),
+        };
         again_if_stale(|| self.post(endpoint, draft_at, read)).await
     }
 

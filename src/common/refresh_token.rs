@@ -7,10 +7,7 @@ use std::sync::Mutex;
 
 use secrecy::{ExposeSecret, SecretString};
 
-use crate::{
-    common::sync::lock,
-    error::{Error, ErrorKind},
-};
+use crate::{common::sync::lock, error::Error};
 
 pub(crate) struct RefreshToken {
     is_irreplaceable: bool,
@@ -121,7 +118,7 @@ impl RefreshToken {
 
     /// Notes how the server answered the token that was sent.
     pub(crate) fn note_reply(&self, error: Option<&Error>) {
-        let is_refused = error.is_some_and(|error| error.kind() == ErrorKind::SignInRequired);
+        let is_refused = error.is_some_and(Error::ends_refresh_token);
         if let Some(held) = &mut *lock(&self.held) {
             held.status = if is_refused { Status::Refused } else { Status::Unused };
         }

@@ -14,7 +14,7 @@ use crate::{
 };
 
 /// The codes that decide what happens next. They are never masked, whatever the secret is.
-const KNOWN_CODES: [(&str, ErrorKind); 24] = [
+const KNOWN_CODES: [(&str, ErrorKind); 28] = [
     ("access_denied", ErrorKind::Rejected),
     ("authorization_declined", ErrorKind::Rejected),
     ("authorization_pending", ErrorKind::Rejected),
@@ -32,6 +32,10 @@ const KNOWN_CODES: [(&str, ErrorKind); 24] = [
     ("unsupported_token_type", ErrorKind::Rejected),
     ("bad_refresh_token", ErrorKind::Rejected),
     ("invalid_refresh_token", ErrorKind::Rejected),
+    ("interaction_required", ErrorKind::Rejected),
+    ("consent_required", ErrorKind::Rejected),
+    ("login_required", ErrorKind::Rejected),
+    ("mfa_required", ErrorKind::Rejected),
     ("internal_error", ErrorKind::Unavailable),
     ("internal_server_error", ErrorKind::Unavailable),
     ("server_error", ErrorKind::Unavailable),
@@ -53,6 +57,30 @@ const TELLING_FIELDS: [&str; 10] = [
     "title",
     "detail",
 ];
+
+/// Why a refresh has failed, if only a new sign-in is likely to help.
+pub(in crate::client) enum Blame {
+    /// The token is no good, and must not be sent again.
+    RefreshToken,
+    /// The server wants the person, but may think better of it.
+    Session,
+}
+
+/// Programs drop a person's connection for these answers, so none is here on a guess.
+pub(in crate::client) fn blame_for_refresh(error: &Error) -> Option<Blame> {
+    let says = |words| error.to_string().to_ascii_lowercase().contains(words);
+    match error.oauth_code().filter(|_| error.kind() == ErrorKind::Rejected)? {
+        "invalid_grant" | "bad_refresh_token" | "invalid_refresh_token" => {
+            Some(Blame::RefreshToken)
+        }
+        "interaction_required" | "consent_required" | "login_required" | "mfa_required" => {
+            Some(Blame::Session)
+        }
+        // Dex has this code for every fault of a refresh.
+        "invalid_request" if says("refresh token expired") => Some(Blame::Session),
+        _ => None,
+    }
+}
 
 /// Whether a body reports an error, whatever the status says.
 pub(super) fn is_error(content: &Content) -> bool {

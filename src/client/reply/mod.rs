@@ -14,7 +14,12 @@ use http::{HeaderMap, StatusCode};
 use secrecy::zeroize::Zeroizing;
 
 use self::content::Content;
-pub(super) use self::{content::Fields, time::jwt_expiry, token::Wanted};
+pub(super) use self::{
+    content::Fields,
+    failure::{Blame, blame_for_refresh},
+    time::jwt_expiry,
+    token::Wanted,
+};
 use crate::{
     common::{mask::Mask, time::server_time},
     error::{Error, ErrorKind},

@@ -16,8 +16,12 @@ pub(super) const ENVELOPE_HINT: &str = "if the token has another name or is in a
 /// Which token of a reply is to be sent to APIs.
 #[derive(Clone, Copy)]
 pub(in crate::client) enum Wanted {
-    AccessToken { sent_proof: bool },
+    AccessToken {
+        sent_proof: bool,
+    },
     IdToken,
+    /// The same, from the refresh of a sign-in. Some servers give one only when the person is there.
+    RenewedIdToken,
 }
 
 /// If the reply has a refresh token but no usable access token, the error carries the refresh
@@ -29,7 +33,7 @@ pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Resul
     };
     let token = match wanted {
         Wanted::AccessToken { sent_proof } => access_token(&mut fields, now, sent_proof),
-        Wanted::IdToken => id_token(&mut fields, now),
+        Wanted::IdToken | Wanted::RenewedIdToken => id_token(&mut fields, now, wanted),
     };
     let mut token = match token {
         Ok(token) => token.with_refresh_token(refresh_token.unwrap_or_default()),
@@ -42,13 +46,18 @@ pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Resul
 }
 
 /// The reply's `expires_in` and `token_type` are about its access token, so they are not read.
-fn id_token(fields: &mut Fields, now: SystemTime) -> Result<Token, Error> {
-    fields.remove("access_token");
+fn id_token(fields: &mut Fields, now: SystemTime, wanted: Wanted) -> Result<Token, Error> {
+    let is_token_reply = fields.remove("access_token").is_some();
     fields.remove("token_type");
     let token = match fields.remove("id_token") {
         Some(Value::String(secret)) if !secret.trim().is_empty() => Token::new(secret)?,
         _ => {
             let error = invalid("the body has no `id_token`, which `use_id_token` needs");
+            if is_token_reply && matches!(wanted, Wanted::RenewedIdToken) {
+                return Err(error
+                    .asking_for_person()
+                    .with_hint("a person must sign in again to get one"));
+            }
             return Err(
                 error.with_hint("the scopes may lack `openid`, or this grant may give none")
             );
