@@ -10,7 +10,7 @@ use super::{
     options::Start,
     reply::{Blame, blame_for_refresh},
     requests::Basis,
-    scope,
+    scope::Scopes,
 };
 use crate::{
     error::{Error, ErrorKind},
@@ -157,14 +157,19 @@ impl TokenSource for OAuthClient {
             let message = "this grant is not renewed by a refresh token";
             return Err(Error::plain(ErrorKind::SignInRequired, message));
         }
-        let (wanted, granted) = (&self.config.scope, granted.unwrap_or("").trim());
+        let granted = granted.unwrap_or("").trim();
+        let scopes = Scopes {
+            wanted: &self.config.scope,
+            granted,
+            uses_id_token: self.config.uses_id_token,
+        };
         if !self.is_found_by_name_alone() {
-            return self.send_refresh(refresh_token, &scope::for_refresh(wanted, granted)).await;
+            return self.send_refresh(refresh_token, &scopes.for_refresh()).await;
         }
         // Other versions of the program share the sign-in, so its scopes are neither narrowed nor
         // widened to those that this one wants.
         if !granted.is_empty() {
-            match self.send_refresh(refresh_token, &scope::all_granted(wanted, granted)).await {
+            match self.send_refresh(refresh_token, &scopes.all_granted()).await {
                 Err(error) if error.oauth_code() == Some("invalid_scope") => {}
                 result => return result,
             }
