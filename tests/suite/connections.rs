@@ -282,3 +282,29 @@ async fn a_408_that_crosses_a_request_costs_no_call() {
     tokens.invalidate();
     tokens.token().await.unwrap();
 }
+
+#[tokio::test]
+async fn a_malformed_header_that_a_firewall_adds_does_not_hide_the_token() {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let lines = [
+        "Set-Cookie: visid=a\u{1}b; path=/",
+        "Set-Cookie: a=b;\r\n path=/",
+        "Set-Cookie : a=b",
+        "Set Cookie: a=b",
+        "no colon",
+    ];
+    for line in lines {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let url = format!("http://{}/token", listener.local_addr().unwrap());
+        let oauth = OAuthClient::builder(url).credentials(ID, SECRET).build().unwrap();
+        let serve = async {
+            let (mut tcp, _) = listener.accept().await.unwrap();
+            assert!(tcp.read(&mut [0; 4096]).await.unwrap() > 0);
+            let body = r#"{"access_token":"a"}"#;
+            let head = format!("HTTP/1.1 200 OK\r\n{line}\r\nContent-Length: {}", body.len());
+            tcp.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await.unwrap();
+            tcp
+        };
+        assert_eq!(tokio::join!(oauth.fetch(), serve).0.unwrap().secret(), "a", "{line}");
+    }
+}

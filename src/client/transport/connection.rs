@@ -65,7 +65,10 @@ fn path_and_query(url: &Uri) -> String {
 
 impl Connection {
     async fn open(url: &Uri) -> Result<Self, BoxError> {
-        let (sender, driver) = http1::handshake(connect(url).await?).await?;
+        // Firewalls add malformed cookies, and the reply may have the only copy of a refresh token.
+        let mut http = http1::Builder::new();
+        http.ignore_invalid_headers_in_responses(true);
+        let (sender, driver) = http.handshake(connect(url).await?).await?;
         Ok(Self { sender, driver: Driver(Some(Box::new(driver))) })
     }
 
