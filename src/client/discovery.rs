@@ -1,6 +1,7 @@
 //! Finding the endpoints in an issuer's metadata (RFC 8414, OpenID Connect Discovery).
 
 use serde_json::Value;
+use tokio::sync::OnceCell;
 
 use super::{
     endpoint::{Endpoint, Endpoints, UrlRules},
@@ -11,12 +12,17 @@ use crate::{
     error::{Error, ErrorKind},
 };
 
+const OPENID: &str = "/.well-known/openid-configuration";
+const RFC_8414: &str = "/.well-known/oauth-authorization-server";
+
 pub(super) struct Discovery {
     pub(super) issuer: Endpoint,
     pub(super) rules: UrlRules,
     /// Set by the user, and preferred to what is discovered.
     pub(super) revocation: Option<Endpoint>,
     pub(super) uses_mtls: bool,
+    /// What the RFC 8414 document names, once somebody has needed to know.
+    pub(super) other_revocation: OnceCell<Option<Endpoint>>,
 }
 
 impl Discovery {
@@ -27,11 +33,7 @@ impl Discovery {
     {
         let mut failure: Option<Error> = None;
         for url in self.locations() {
-            let location = self.rules.check("issuer", &url)?;
-            let found = get(location.clone())
-                .await
-                .and_then(|metadata| self.read(&metadata).map_err(|error| error.about(&location)));
-            match found {
+            match self.look_at(&url, &get).await {
                 Ok(endpoints) => return Ok(endpoints),
                 // The other locations are on the same server, and would fail in the same way.
                 Err(error) if is_about_the_server(&error) => return Err(error),
@@ -49,16 +51,48 @@ impl Discovery {
         Err(failure.about("discovery failed"))
     }
 
+    /// OpenID Connect has no field for a revocation endpoint, so some servers name theirs only in their
+    /// RFC 8414 document.
+    pub(super) async fn find_revocation<F>(
+        &self,
+        get: impl Fn(Endpoint) -> F,
+    ) -> Result<Option<&Endpoint>, Error>
+    where
+        F: Future<Output = Result<Fields, Error>>,
+    {
+        let find = async {
+            for url in self.locations().iter().filter(|url| url.contains(RFC_8414)) {
+                match self.look_at(url, &get).await {
+                    Ok(endpoints) => return Ok(endpoints.revocation.ok()),
+                    Err(error)
+                        if error.kind() == ErrorKind::Unavailable
+                            || is_about_the_server(&error) =>
+                    {
+                        return Err(error);
+                    }
+                    Err(_) => {}
+                }
+            }
+            Ok(None)
+        };
+        Ok(self.other_revocation.get_or_try_init(|| find).await?.as_ref())
+    }
+
+    async fn look_at<F>(&self, url: &str, get: impl Fn(Endpoint) -> F) -> Result<Endpoints, Error>
+    where
+        F: Future<Output = Result<Fields, Error>>,
+    {
+        let location = self.rules.check("issuer", url)?;
+        self.read(&get(location.clone()).await?).map_err(|error| error.about(&location))
+    }
+
     fn locations(&self) -> Vec<String> {
         let origin = &self.issuer.origin;
         let path = self.issuer.uri.path().trim_end_matches('/');
-        let mut urls = vec![
-            format!("{origin}{path}/.well-known/openid-configuration"),
-            format!("{origin}/.well-known/oauth-authorization-server{path}"),
-        ];
+        let mut urls = vec![format!("{origin}{path}{OPENID}"), format!("{origin}{RFC_8414}{path}")];
         if !path.is_empty() {
-            urls.push(format!("{origin}/.well-known/openid-configuration{path}"));
-            urls.push(format!("{origin}{path}/.well-known/oauth-authorization-server"));
+            urls.push(format!("{origin}{OPENID}{path}"));
+            urls.push(format!("{origin}{path}{RFC_8414}"));
         }
         urls
     }

@@ -240,6 +240,7 @@ impl Options {
                     rules,
                     revocation: revocation()?,
                     uses_mtls: matches!(proof, Some(Proof::Certificate)),
+                    other_revocation: OnceCell::new(),
                 };
                 Ok((issuer, Server::Discovered(Box::new(discovery), OnceCell::new())))
             }

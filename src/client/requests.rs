@@ -14,7 +14,7 @@ use super::{
     transport::{HttpRequest, again_if_stale},
 };
 use crate::{
-    error::Error,
+    error::{Error, ErrorKind},
     token::{Token, TokenKind},
 };
 
@@ -85,7 +85,7 @@ impl Config {
     }
 
     pub(super) async fn revoke(&self, token: &str, kind: TokenKind) -> Result<(), Error> {
-        let endpoint = self.endpoints().await?.revocation.as_ref().map_err(Error::clone)?;
+        let endpoint = self.revocation_endpoint().await?;
         let hint = match kind {
             TokenKind::Access => "access_token",
             TokenKind::Refresh => "refresh_token",
@@ -107,6 +107,18 @@ impl Config {
             Server::Discovered(discovery, found) => {
                 found.get_or_try_init(|| discovery.run(|place| self.metadata(place))).await
             }
+        }
+    }
+
+    async fn revocation_endpoint(&self) -> Result<&Endpoint, Error> {
+        match (&self.endpoints().await?.revocation, &*self.server) {
+            (Err(missing), Server::Discovered(discovery, _))
+                if missing.kind() == ErrorKind::Unsupported =>
+            {
+                let found = discovery.find_revocation(|place| self.metadata(place)).await?;
+                found.ok_or_else(|| missing.clone())
+            }
+            (known, _) => known.as_ref().map_err(Error::clone),
         }
     }
 

@@ -1,8 +1,10 @@
 use std::sync::{Arc, Mutex};
 
-use http::Request;
+use bytes::Bytes;
+use http::{Request, Response};
+use http_body_util::Full;
 use serde_json::{Value, json};
-use tower::service_fn;
+use tower::{BoxError, service_fn};
 use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, TokenKind, TokenSource};
 
 use crate::fixture::*;
@@ -35,24 +37,21 @@ impl Site {
 
     fn client(&self, issuer: &str) -> OAuthClientBuilder {
         let site = self.clone();
-        OAuthClient::discover(issuer).credentials(ID, SECRET).transport(service_fn(
-            move |request: Request<_>| {
-                let site = site.clone();
-                site.visits.lock().unwrap().push(request.uri().to_string());
-                async move {
-                    if request.method() == "POST" {
-                        return site.provider.handle(request).await;
-                    }
-                    assert!(!request.headers().contains_key("authorization"));
-                    let (status, document) = site.document.lock().unwrap().clone();
-                    Ok(if request.uri().path() == site.path {
-                        reply(status, document)
-                    } else {
-                        reply(404, "")
-                    })
-                }
-            },
-        ))
+        let transport = service_fn(move |request| site.clone().handle(request));
+        OAuthClient::discover(issuer).credentials(ID, SECRET).transport(transport)
+    }
+
+    async fn handle(
+        self,
+        request: Request<Full<Bytes>>,
+    ) -> Result<Response<Full<Bytes>>, BoxError> {
+        self.visits.lock().unwrap().push(request.uri().to_string());
+        if request.method() == "POST" {
+            return self.provider.handle(request).await;
+        }
+        assert!(!request.headers().contains_key("authorization"));
+        let (status, document) = self.document.lock().unwrap().clone();
+        Ok(if request.uri().path() == self.path { reply(status, document) } else { reply(404, "") })
     }
 }
 
@@ -194,4 +193,28 @@ async fn an_assertion_for_an_endpoint_on_another_origin_names_the_issuer() {
             assert_eq!([&header["typ"], &claims["aud"]], ["client-authentication+jwt", audience]);
         }
     }
+}
+
+#[tokio::test]
+async fn a_revocation_endpoint_that_only_the_rfc_8414_document_names_is_found_when_it_is_needed() {
+    let site = Site::new("/.well-known/oauth-authorization-server", metadata("https://auth.test"));
+    let (openid, others) =
+        (json!({ "issuer": "https://auth.test", "token_endpoint": TOKEN_URL }), site.clone());
+    let transport = service_fn(move |request: Request<_>| {
+        let (is_openid, openid) = (request.uri().path() == OPENID, openid.to_string());
+        let answer = others.clone().handle(request);
+        async move { if is_openid { Ok(reply(200, openid)) } else { answer.await } }
+    });
+    let tokens = manager(site.client("https://auth.test").transport(transport));
+    tokens.token().await.unwrap();
+    assert_eq!(*site.visits.lock().unwrap(), [TOKEN_URL]);
+
+    site.document.lock().unwrap().0 = 503;
+    assert_eq!(tokens.revoke().await.unwrap_err().kind(), ErrorKind::Unavailable);
+    site.document.lock().unwrap().0 = 200;
+    site.visits.lock().unwrap().clear();
+    tokens.revoke().await.unwrap();
+    assert_eq!(site.visits.lock().unwrap().len(), 3, "one document and two revocations");
+    let state = site.provider.state();
+    assert!(state.access_tokens.is_empty() && state.refresh_tokens.is_empty());
 }
