@@ -103,12 +103,17 @@ impl Discovery {
         let issuer =
             metadata.get("issuer").and_then(Value::as_str).ok_or_else(|| lacks("issuer"))?;
         if !self.rules.check("issuer", issuer).is_ok_and(|named| self.is_issuer(&named)) {
-            return Err(Error::config(format!(
-                "the metadata is for the issuer `{}`, not {}; pass the issuer as the server names \
-                 it, or skip discovery by `OAuthClient::builder` with the token URL",
-                Mask::default().apply(issuer),
-                self.issuer,
-            )));
+            let hint = if issuer.contains("{tenantid}") {
+                "an address for many tenants cannot be discovered; use your own tenant's, or give \
+                 `OAuthClient::builder` the token URL, with `authorization_url` or \
+                 `device_authorization_url` to sign in"
+            } else {
+                "pass the issuer as the server names it, or skip discovery by \
+                 `OAuthClient::builder` with the token URL"
+            };
+            let (named, ours) = (Mask::default().apply(issuer), &self.issuer);
+            let message = format!("the metadata is for the issuer `{named}`, not {ours}");
+            return Err(Error::config(message).with_hint(hint));
         }
 
         let aliases = metadata.get("mtls_endpoint_aliases").filter(|_| self.uses_mtls);

@@ -29,6 +29,8 @@ pub(super) struct Draft {
     /// When the request was begun. Any JWT in it is dated by this.
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
+    /// For a request that is no token request, the grant that it leads to.
+    pub(super) begins_grant: Option<&'static str>,
     pub(super) encoding: Encoding,
     /// It spends a refresh token or a code, so it must not be repeated.
     pub(super) is_sent_once: bool,
@@ -53,6 +55,7 @@ impl Draft {
             is_signed: false,
             now,
             has_space_in_secret: false,
+            begins_grant: None,
             encoding: Encoding::Form,
             is_sent_once: false,
             token_ends_by: None,
@@ -63,8 +66,13 @@ impl Draft {
         self.fields.push((name.to_owned(), value.to_owned().into()));
     }
 
-    pub(super) fn has_field(&self, name: &str, value: &str) -> bool {
-        self.fields.iter().any(|field| (&*field.0, field.1.as_str()) == (name, value))
+    pub(super) fn value_of(&self, name: &str) -> Option<&str> {
+        self.fields.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
+    }
+
+    /// The grant that the request uses or begins.
+    pub(super) fn grant_type(&self) -> Option<&str> {
+        self.begins_grant.or(self.value_of("grant_type"))
     }
 
     pub(super) fn secret_field(&mut self, name: &str, value: &str) {

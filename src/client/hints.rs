@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use http::StatusCode;
+
 use super::{draft::Draft, reply::Reply};
 use crate::error::{Error, ErrorKind};
 
@@ -14,6 +16,15 @@ impl Draft {
         if error.kind() != ErrorKind::Rejected {
             return error;
         }
+        // It is the person who has said no.
+        if error.oauth_code() == Some("access_denied") && self.value_of("device_code").is_some() {
+            return error;
+        }
+        if let Some(grant) = self.grant_type()
+            && let Some(hint) = hint_about_grant(&error, grant, self.value_of("scope"))
+        {
+            return error.with_hint(&hint);
+        }
         let skew = reply.clock_skew(self.now);
         if self.is_signed && skew > SUSPICIOUS_CLOCK_SKEW {
             error = error.with_hint(&format!(
@@ -22,7 +33,7 @@ impl Draft {
                 skew.as_secs()
             ));
         }
-        if error.oauth_code().is_none() && self.has_field("grant_type", "refresh_token") {
+        if error.oauth_code().is_none() && self.grant_type() == Some("refresh_token") {
             error = error.with_hint("the refresh token may have expired or been revoked");
         }
         // Servers have many words for a wrong secret, so this does not depend on the code.
@@ -40,5 +51,23 @@ impl Draft {
             Some(hint) if blames_client => error.with_hint(hint),
             _ => error,
         }
+    }
+}
+
+/// The hint for a refusal of what was asked for, rather than of the client that asked.
+pub(super) fn hint_about_grant(error: &Error, grant: &str, scope: Option<&str>) -> Option<String> {
+    let says = |words| error.to_string().to_ascii_lowercase().contains(words);
+    match error.oauth_code()? {
+        "invalid_scope" => Some(match scope {
+            Some(scope) => format!("the scopes were `{scope}`"),
+            None => "the request had no `scope`".to_owned(),
+        }),
+        // Keycloak and Auth0 have these answers for a wrong secret.
+        "unauthorized_client" if says("secret") || says("invalid client") => None,
+        "access_denied" if error.status() == Some(StatusCode::UNAUTHORIZED) => None,
+        "unauthorized_client" | "unsupported_grant_type" | "access_denied" => {
+            Some(format!("check that the server allows this client the grant `{grant}`"))
+        }
+        _ => None,
     }
 }

@@ -10,7 +10,7 @@ use super::{
     draft::Draft,
     endpoint::{Endpoint, Endpoints},
     grant::{GrantForm, Request},
-    reply::{Fields, Reply},
+    reply::{CHECK_URL, Fields, Reply},
     transport::{HttpRequest, again_if_stale},
 };
 use crate::{
@@ -19,6 +19,8 @@ use crate::{
 };
 
 const DPOP_HINT: &str = "if the server wants DPoP, turn on the tower-oauth feature `dpop`, and call `OAuthClientBuilder::dpop`";
+
+const ISSUER_HINT: &str = "if it is the issuer, pass it to `OAuthClient::discover`";
 
 /// What a token request offers for the token.
 #[derive(Clone, Copy)]
@@ -46,6 +48,10 @@ impl Config {
             Err(error) => Err(error),
         };
         again_if_stale(|| self.post(endpoint, draft_at, read)).await
+    }
+
+    fn may_be_given_issuer(&self, error: &Error) -> bool {
+        matches!(*self.server, Server::Known(_)) && error.to_string().ends_with(CHECK_URL)
     }
 
     /// Any JWT in it is dated `now`.
@@ -173,6 +179,6 @@ fn demands_dpop(error: &Error, draft: &Draft) -> bool {
     // oidc-provider answers a missing proof with a bare `invalid_grant`. For client credentials,
     // that code has no other meaning.
     let is_bare_demand = error.oauth_code() == Some("invalid_grant")
-        && draft.has_field("grant_type", "client_credentials");
+        && draft.grant_type() == Some("client_credentials");
     is_bare_demand || error.to_string().to_ascii_lowercase().contains("dpop")
 }

@@ -4,7 +4,7 @@ use http::{StatusCode, header::LOCATION};
 use serde_json::Value;
 
 use super::{
-    Reply,
+    CHECK_URL, Reply,
     content::{Content, Fields},
     time,
 };
@@ -141,7 +141,7 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
         });
     }
     if matches!(reply.status, StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED) {
-        error = error.with_hint("check the URL");
+        error = error.with_hint(CHECK_URL);
     }
     match time::wait(reply.status, &reply.headers, reply.server_time()) {
         Some(wait) => {

@@ -75,6 +75,11 @@ fn id_token(fields: &mut Fields, now: SystemTime, wanted: Wanted) -> Result<Toke
 fn access_token(fields: &mut Fields, now: SystemTime, sent_proof: bool) -> Result<Token, Error> {
     let mut token = match fields.remove("access_token") {
         Some(Value::String(secret)) => Token::new(secret)?,
+        None if fields.contains_key("id_token") => {
+            let hint =
+                "the server may not know the scope; to send the ID token, call `use_id_token`";
+            return Err(invalid("the body has an `id_token` and no `access_token`").with_hint(hint));
+        }
         None | Some(Value::Null) => {
             return Err(invalid("the body has no `access_token`").with_hint(ENVELOPE_HINT));
         }

@@ -13,12 +13,13 @@ use super::{
     listener::{Listener, Redirect},
 };
 use crate::{
-    client::{OAuthClient, config::Config},
+    client::{OAuthClient, config::Config, hints::hint_about_grant},
     common::mask::Mask,
     error::{Error, ErrorKind},
     token::Token,
 };
 
+const GRANT_TYPE: &str = "authorization_code";
 const TIME_TO_SIGN_IN: Duration = Duration::from_secs(10 * 60);
 
 /// A sign-in by the browser flow that is waiting for the person. From [`OAuthClient::browser_sign_in`].
@@ -109,10 +110,7 @@ impl BrowserSignIn {
         };
         let result = async {
             let grant = CodeGrant {
-                fields: vec![
-                    ("grant_type", "authorization_code".into()),
-                    ("redirect_uri", redirect_uri),
-                ],
+                fields: vec![("grant_type", GRANT_TYPE.into()), ("redirect_uri", redirect_uri)],
                 secrets: vec![
                     ("code", code_in(&redirect, &config).await?),
                     ("code_verifier", verifier),
@@ -161,7 +159,14 @@ async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, E
         }
         let error =
             Error::plain(kind, message).with_oauth_code(Some(mask.apply(code))).about(&config.name);
-        return Err(if is_denial(&error) { as_denial(error) } else { error });
+        if is_denial(&error) {
+            return Err(as_denial(error));
+        }
+        let scope = Some(&*config.scope).filter(|scope| !scope.is_empty());
+        return Err(match hint_about_grant(&error, GRANT_TYPE, scope) {
+            Some(hint) => error.with_hint(&hint),
+            None => error,
+        });
     }
     match redirect.param("code") {
         Some(code) if !code.is_empty() => Ok(code.into()),

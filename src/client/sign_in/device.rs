@@ -69,6 +69,7 @@ impl OAuthClient {
 
 async fn request_codes(config: &Config, endpoint: &Endpoint) -> Result<Fields, Error> {
     let mut draft = Draft::new(endpoint, &config.headers, SystemTime::now());
+    draft.begins_grant = Some(GRANT_TYPE);
     if !config.scope.is_empty() {
         draft.field("scope", &config.scope);
     }
@@ -79,7 +80,7 @@ async fn request_codes(config: &Config, endpoint: &Endpoint) -> Result<Fields, E
     // Some servers look for the id in the body, even beside a Basic header.
     if let Some(identity) = &config.identity
         && draft.headers.contains_key(http::header::AUTHORIZATION)
-        && !draft.has_field("client_id", &identity.id)
+        && draft.value_of("client_id").is_none()
     {
         draft.field("client_id", &identity.id);
     }

@@ -1,0 +1,86 @@
+//! What an error says to try.
+
+use serde_json::json;
+use tower_oauth::{OAuthClient, OAuthClientBuilder, TokenSource};
+
+use crate::fixture::*;
+
+async fn message(
+    answer: Answer,
+    configure: fn(OAuthClientBuilder) -> OAuthClientBuilder,
+) -> String {
+    let provider = Provider::new();
+    provider.answer_next(answer);
+    configure(oauth(&provider)).build().unwrap().fetch().await.unwrap_err().to_string()
+}
+
+fn error(status: u16, code: &str, description: &str) -> Answer {
+    Answer::new(status, json!({ "error": code, "error_description": description }).to_string())
+}
+
+#[tokio::test]
+async fn a_grant_that_is_not_allowed_is_named_and_the_secret_is_not_blamed() {
+    let answers = [
+        error(400, "unauthorized_client", ""),
+        error(401, "unauthorized_client", "Client not enabled to retrieve service account"),
+        error(400, "unsupported_grant_type", ""),
+        error(403, "access_denied", "Client is not authorized to access this API"),
+    ];
+    for answer in answers {
+        let message = message(answer, |oauth| oauth).await;
+        assert!(
+            message.contains("`client_credentials`") && !message.contains("secret"),
+            "{message}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_secret_is_still_blamed_where_a_server_has_those_codes_for_a_wrong_one() {
+    let answers = [
+        error(401, "unauthorized_client", "Invalid client or Invalid client credentials"),
+        error(400, "unauthorized_client", "Invalid client secret"),
+        error(401, "access_denied", "Unauthorized"),
+    ];
+    for answer in answers {
+        assert_says(&message(answer, |oauth| oauth).await, &["check the client id and secret"]);
+    }
+}
+
+#[tokio::test]
+async fn a_reply_with_only_an_id_token_points_to_the_scope_and_use_id_token() {
+    let message = message(ok_json(json!({ "id_token": "a.b.c" })), |oauth| oauth).await;
+    assert_says(&message, &["scope", "`use_id_token`"]);
+    assert!(!message.contains("envelope"), "{message}");
+}
+
+#[tokio::test]
+async fn a_token_url_that_may_be_an_issuer_points_to_discover() {
+    for answer in [Answer::new(404, ""), Answer::new(405, ""), Answer::new(200, "<html>")] {
+        assert_says(
+            &message(answer, |oauth| oauth).await,
+            &["check the URL", "`OAuthClient::discover`"],
+        );
+    }
+}
+
+#[tokio::test]
+async fn invalid_scope_shows_the_scopes() {
+    let answer = || error(400, "invalid_scope", "");
+    assert_says(&message(answer(), |oauth| oauth.scope("read wrote")).await, &["`read wrote`"]);
+    assert_says(&message(answer(), |oauth| oauth).await, &["no `scope`"]);
+}
+
+#[tokio::test]
+async fn an_issuer_for_many_tenants_points_to_giving_the_urls_one_by_one() {
+    let provider = Provider::new();
+    provider.state().outage =
+        Some(ok_json(json!({ "issuer": "https://auth.test/{tenantid}/v2.0" })));
+    let oauth = OAuthClient::discover("https://auth.test/oauth/common").credentials(ID, SECRET);
+    let error = oauth.transport(provider.in_process()).build().unwrap().fetch().await.unwrap_err();
+    assert_says(
+        &error,
+        &["`OAuthClient::builder`", "`authorization_url`", "`device_authorization_url`"],
+    );
+    assert!(!error.to_string().contains("as the server names it"), "{error}");
+}
