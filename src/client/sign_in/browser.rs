@@ -2,8 +2,7 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use secrecy::{ExposeSecret, SecretString, zeroize::Zeroizing};
+use secrecy::{ExposeSecret, SecretString};
 use tokio::time::{Instant, timeout_at};
 
 use super::{
@@ -11,6 +10,7 @@ use super::{
     code_grant::CodeGrant,
     is_denial,
     listener::{Listener, Redirect},
+    pkce::{challenge, random_text},
 };
 use crate::{
     client::{OAuthClient, config::Config, hints::hint_about_grant},
@@ -57,7 +57,6 @@ impl OAuthClient {
         let listener = Listener::bind(config.sign_in.redirect_uri.as_deref()).await?;
         let state = random_text()?;
         let verifier = random_text()?;
-        let challenge = hmac_sha256::Hash::hash(verifier.expose_secret().as_bytes());
 
         let mut query = form_urlencoded::Serializer::new(String::new());
         query.extend_pairs([
@@ -65,9 +64,8 @@ impl OAuthClient {
             ("client_id", &identity.id),
             ("redirect_uri", listener.redirect_uri()),
             ("state", state.expose_secret()),
-            ("code_challenge", &URL_SAFE_NO_PAD.encode(challenge)),
-            ("code_challenge_method", "S256"),
         ]);
+        query.extend_pairs(challenge(&verifier));
         if !config.scope.is_empty() {
             query.append_pair("scope", &config.scope);
         }
@@ -172,15 +170,6 @@ async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, E
         Some(code) if !code.is_empty() => Ok(code.into()),
         _ => Err(invalid("the redirect has neither a `code` nor an `error`".into())),
     }
-}
-
-/// 256 bits from the operating system, as 43 characters that are safe in a URL.
-fn random_text() -> Result<SecretString, Error> {
-    let mut bytes = Zeroizing::new([0; 32]);
-    getrandom::fill(&mut *bytes).map_err(|cause| {
-        Error::plain(ErrorKind::SecretUnavailable, format!("could not get random numbers: {cause}"))
-    })?;
-    Ok(URL_SAFE_NO_PAD.encode(&bytes[..]).into())
 }
 
 impl fmt::Debug for BrowserSignIn {

@@ -6,10 +6,16 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use secrecy::SecretString;
 use serde_json::Value;
 use tokio::time::{Instant, sleep_until};
 
-use super::{as_denial, code_grant::CodeGrant, is_denial};
+use super::{
+    as_denial,
+    code_grant::CodeGrant,
+    is_denial,
+    pkce::{challenge, random_text},
+};
 use crate::{
     client::{
         OAuthClient, config::Config, draft::Draft, endpoint::Endpoint, reply::Fields,
@@ -60,14 +66,20 @@ impl OAuthClient {
         let start = async {
             let endpoint = config.device_endpoint().await?;
             let started_at = Instant::now();
-            let reply = again_if_stale(|| request_codes(config, endpoint)).await?;
-            DeviceSignIn::read(config, &reply, started_at).map_err(|error| error.about(endpoint))
+            let verifier = random_text()?;
+            let reply = again_if_stale(|| request_codes(config, endpoint, &verifier)).await?;
+            DeviceSignIn::read(config, &reply, verifier, started_at)
+                .map_err(|error| error.about(endpoint))
         };
         config.within_timeout(start).await
     }
 }
 
-async fn request_codes(config: &Config, endpoint: &Endpoint) -> Result<Fields, Error> {
+async fn request_codes(
+    config: &Config,
+    endpoint: &Endpoint,
+    verifier: &SecretString,
+) -> Result<Fields, Error> {
     let mut draft = Draft::new(endpoint, &config.headers, SystemTime::now());
     draft.begins_grant = Some(GRANT_TYPE);
     if !config.scope.is_empty() {
@@ -75,6 +87,10 @@ async fn request_codes(config: &Config, endpoint: &Endpoint) -> Result<Fields, E
     }
     for (name, value) in config.authorization_params() {
         draft.field(name, value);
+    }
+    // RFC 8628 has no PKCE, but Keycloak can demand it, and other servers ignore what they do not know.
+    for (name, value) in challenge(verifier) {
+        draft.field(name, &value);
     }
     config.authenticate(&mut draft, config.auth_method, endpoint).await?;
     // Some servers look for the id in the body, even beside a Basic header.
@@ -148,7 +164,12 @@ impl DeviceSignIn {
         }
     }
 
-    fn read(config: &Arc<Config>, reply: &Fields, started_at: Instant) -> Result<Self, Error> {
+    fn read(
+        config: &Arc<Config>,
+        reply: &Fields,
+        verifier: SecretString,
+        started_at: Instant,
+    ) -> Result<Self, Error> {
         let invalid = |name: &str| {
             Error::plain(ErrorKind::InvalidReply, format!("the reply has no usable `{name}`"))
         };
@@ -175,7 +196,7 @@ impl DeviceSignIn {
             config: config.clone(),
             grant: CodeGrant {
                 fields: vec![("grant_type", GRANT_TYPE.to_owned())],
-                secrets: vec![("device_code", device_code.into())],
+                secrets: vec![("device_code", device_code.into()), ("code_verifier", verifier)],
                 masked: Some(user_code.as_str().into()),
             },
             user_code,

@@ -8,6 +8,7 @@ mod browser;
 mod code_grant;
 mod device;
 mod listener;
+mod pkce;
 mod settings;
 
 use std::time::Duration;
