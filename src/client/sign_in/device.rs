@@ -136,6 +136,7 @@ impl DeviceSignIn {
         let mut interval = self.interval;
         let mut stated_wait = Duration::ZERO;
         let mut last_fault = None;
+        let mut was_slowed_down = false;
         loop {
             let next_poll = Instant::now() + interval.max(stated_wait).min(LONGEST_TIME);
             sleep_until(next_poll.min(expires_at)).await;
@@ -151,7 +152,15 @@ impl DeviceSignIn {
             // Servers agree on the codes, and not on the statuses.
             match (error.oauth_code(), error.kind()) {
                 (Some("authorization_pending"), _) => {}
-                (Some("slow_down"), _) => interval += SLOW_DOWN_BY,
+                (Some("slow_down"), _) => {
+                    interval += SLOW_DOWN_BY;
+                    // The server's interval grows by as much. So if our clock runs fast, as under
+                    // WSL, every poll is early until ours grows by more.
+                    if was_slowed_down {
+                        interval += interval / 4;
+                    }
+                    was_slowed_down = true;
+                }
                 (Some("expired_token" | "code_expired"), _) => return Err(expired(Some(error))),
                 _ if is_denial(&error) => return Err(as_denial(error)),
                 (_, ErrorKind::Unavailable) => last_fault = Some(error),
