@@ -151,11 +151,19 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
     }
 }
 
-/// Web frameworks also have an `error` field, but fill it with a phrase such as `Not Found`.
 fn oauth_code(fields: &Fields) -> Option<&str> {
-    let code = fields.get("error")?.as_str()?.trim();
-    let is_phrase = code.contains(' ') || matches!(code, "" | "Unauthorized" | "Forbidden");
-    (!is_phrase).then_some(code)
+    let text = |name| fields.get(name)?.as_str().map(str::trim);
+    // Web frameworks also have an `error` field, but fill it with a phrase such as `Not Found`.
+    let is_phrase =
+        |code: &str| code.contains(' ') || matches!(code, "" | "Unauthorized" | "Forbidden");
+    // Twitch answers the device flow's polls with the code in `message`.
+    let is_answer_to_poll = |code: &&str| {
+        matches!(
+            *code,
+            "authorization_pending" | "authorization_declined" | "slow_down" | "expired_token"
+        )
+    };
+    text("error").filter(|code| !is_phrase(code)).or(text("message").filter(is_answer_to_poll))
 }
 
 fn telling_text(fields: &Fields) -> Vec<String> {
