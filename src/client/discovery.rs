@@ -8,7 +8,7 @@ use super::{
     reply::Fields,
 };
 use crate::{
-    common::mask::Mask,
+    common::{mask::Mask, origin::printable_url},
     error::{Error, ErrorKind},
 };
 
@@ -119,7 +119,8 @@ impl Discovery {
         let aliases = metadata.get("mtls_endpoint_aliases").filter(|_| self.uses_mtls);
         let endpoint = |name| {
             let url = aliases.and_then(|aliases| aliases.get(name)).or(metadata.get(name));
-            let checked = self.rules.check(&format!("discovered `{name}`"), url?.as_str()?);
+            let checked =
+                self.rules.check(&format!("discovered `{name}`"), &printable_url(url?.as_str()?));
             Some(checked.map(|mut endpoint| {
                 // A rogue issuer could name another server's endpoint, to get a JWT that the other
                 // server accepts (CVE-2025-27370). So such a JWT is addressed to the issuer.

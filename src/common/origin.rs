@@ -3,6 +3,7 @@
 use std::{borrow::Cow, fmt, net::IpAddr};
 
 use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 use crate::{
     common::text,
@@ -113,4 +114,22 @@ pub(crate) fn parse_url(what: &str, url: &str) -> Result<(Uri, Origin<'static>),
         return Err(invalid("has a port that is not a number up to 65535"));
     }
     Ok((uri, origin))
+}
+
+/// The ASCII characters that no URL may hold. Each means something to a terminal or to a shell.
+const NOT_IN_URLS: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'<')
+    .add(b'>')
+    .add(b'\\')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}');
+
+/// Percent-encodes those and all that is not ASCII, since a server's URL may be printed or opened.
+pub(crate) fn printable_url(url: &str) -> String {
+    utf8_percent_encode(text::trim(url), NOT_IN_URLS).to_string()
 }

@@ -21,7 +21,7 @@ use crate::{
         OAuthClient, config::Config, draft::Draft, endpoint::Endpoint, reply::Fields,
         transport::again_if_stale,
     },
-    common::origin::parse_url,
+    common::origin::{parse_url, printable_url},
     error::{Error, ErrorKind},
     token::Token,
 };
@@ -182,7 +182,6 @@ impl DeviceSignIn {
         let invalid = |name: &str| {
             Error::plain(ErrorKind::InvalidReply, format!("the reply has no usable `{name}`"))
         };
-        // These are shown on a terminal, which would obey a control character.
         let text = |name: &str| {
             let text = match reply.get(name)? {
                 Value::String(text) => text.trim().to_owned(),
@@ -191,14 +190,18 @@ impl DeviceSignIn {
             };
             (!text.is_empty() && !text.contains(char::is_control)).then_some(text)
         };
-        let url = |name: &str| text(name).filter(|url| parse_url(name, url).is_ok());
+        let url = |name: &str| {
+            Some(printable_url(&text(name)?)).filter(|url| parse_url(name, url).is_ok())
+        };
         let seconds = |name: &str| {
             let seconds = text(name)?.parse::<f64>().ok().filter(|&seconds| seconds > 0.0)?;
             Some(Duration::from_secs_f64(seconds.clamp(1.0, LONGEST_TIME.as_secs_f64())))
         };
 
         let device_code = text("device_code").ok_or_else(|| invalid("device_code"))?;
-        let user_code = text("user_code").ok_or_else(|| invalid("user_code"))?;
+        let user_code = text("user_code")
+            .filter(|code| is_printable(code))
+            .ok_or_else(|| invalid("user_code"))?;
         // Google writes `url` for `uri`.
         let verification_uri = url("verification_uri").or_else(|| url("verification_url"));
         Ok(Self {
@@ -216,6 +219,11 @@ impl DeviceSignIn {
             interval: seconds("interval").unwrap_or(DEFAULT_INTERVAL),
         })
     }
+}
+
+/// Whether a terminal and a shell take the code as it is. Unlike a URL, it cannot be encoded.
+fn is_printable(user_code: &str) -> bool {
+    user_code.chars().all(|c| c.is_alphanumeric() || " -_.,:+/=@#*~".contains(c))
 }
 
 fn expired(last_answer: Option<Error>) -> Error {
