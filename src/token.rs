@@ -121,7 +121,8 @@ impl Token {
         self.0.expires_at
     }
 
-    /// The granted scopes, separated by spaces, if the server named them.
+    /// The granted scopes, separated by spaces, if the server named them. If it named none at the
+    /// end of a sign-in, they are those that were asked for.
     pub fn scope(&self) -> Option<&str> {
         self.0.scope.as_deref()
     }

@@ -33,6 +33,10 @@ impl CodeGrant {
                  `prompt=consent` or `access_type=offline`"
             );
         }
+        // A reply leaves the scopes out if they are those that were asked for (RFC 6749, section 5.1).
+        if token.scope().is_none() && !config.scope.is_empty() {
+            return Ok(token.with_scope(&config.scope));
+        }
         Ok(token)
     }
 }
