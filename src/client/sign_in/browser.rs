@@ -131,14 +131,15 @@ async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, E
     let invalid =
         |problem: String| Error::plain(ErrorKind::InvalidReply, problem).about(&config.name);
 
-    // Another server's code must not be sent to this one, nor its error be believed (RFC 9207).
+    // Another server's code must not be sent to this one (RFC 9207).
     if let Some(server) = config.discovered().await? {
         match redirect.param("iss") {
             Some(issuer) if issuer != server.issuer => {
                 let issuer = mask.apply(issuer);
                 return Err(invalid(format!("the redirect is from another issuer, `{issuer}`")));
             }
-            None if server.names_issuer => {
+            // django-oauth-toolkit leaves it out of errors, which have no code to misuse.
+            None if server.names_issuer && redirect.param("error").is_none() => {
                 let problem = "the redirect names no issuer, although this server's always do";
                 return Err(invalid(problem.into()));
             }
