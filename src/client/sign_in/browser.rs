@@ -48,12 +48,21 @@ impl OAuthClient {
     ///
     /// # Errors
     ///
-    /// If no authorization endpoint is known, or the port of the
+    /// If no authorization endpoint is known, `response_mode` is not `query`, or the port of the
     /// [`redirect_uri`](crate::OAuthClientBuilder::redirect_uri) is in use.
     pub async fn browser_sign_in(&self) -> Result<BrowserSignIn, Error> {
         let config = &self.config;
         let identity = config.identity.as_ref().ok_or_else(Error::no_client_id)?;
         let endpoint = config.within_timeout(config.authorization_endpoint()).await?;
+        let in_url = form_urlencoded::parse(endpoint.uri.query().unwrap_or("").as_bytes());
+        let mut params = in_url
+            .chain(config.authorization_params().map(|(name, value)| (name.into(), value.into())));
+        if params.any(|(name, value)| name == "response_mode" && value != "query") {
+            return Err(Error::config(
+                "the listener reads the code from the address that the browser is sent back to, \
+                 so `response_mode` must be `query`, or be left out",
+            ));
+        }
         let listener = Listener::bind(config.sign_in.redirect_uri.as_deref()).await?;
         let state = random_text()?;
         let verifier = random_text()?;
