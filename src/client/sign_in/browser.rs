@@ -10,6 +10,7 @@ use super::{
     code_grant::CodeGrant,
     is_denial,
     listener::{Listener, Redirect},
+    pages::Pages,
     pkce::{challenge, random_text},
 };
 use crate::{
@@ -32,6 +33,7 @@ pub struct BrowserSignIn {
     listener: Listener,
     state: SecretString,
     verifier: SecretString,
+    pages: Pages,
     expires_at: Instant,
 }
 
@@ -91,6 +93,7 @@ impl OAuthClient {
             listener,
             state,
             verifier,
+            pages: Pages::default(),
             expires_at: Instant::now() + TIME_TO_SIGN_IN,
         })
     }
@@ -102,6 +105,12 @@ impl BrowserSignIn {
         &self.url
     }
 
+    /// Sets what the browser shows at the end, as whole HTML pages.
+    pub fn pages(mut self, signed_in: impl Into<String>, not_signed_in: impl Into<String>) -> Self {
+        self.pages = Pages { signed_in: signed_in.into(), not_signed_in: not_signed_in.into() };
+        self
+    }
+
     /// Waits until the browser is sent back, for up to ten minutes, and trades its code for a token.
     ///
     /// # Errors
@@ -109,9 +118,10 @@ impl BrowserSignIn {
     /// With `Rejected` if the person denies the sign-in, and with `Timeout` if nobody comes. With
     /// `InvalidReply` if the answer is from another issuer than the one that was discovered.
     pub async fn finish(self) -> Result<Token, Error> {
-        let Self { config, listener, state, verifier, expires_at, .. } = self;
+        let Self { config, listener, state, verifier, pages, expires_at, .. } = self;
         let redirect_uri = listener.redirect_uri().to_owned();
-        let Ok(redirect) = timeout_at(expires_at, listener.wait_for_redirect(state)).await else {
+        let Ok(redirect) = timeout_at(expires_at, listener.wait_for_redirect(state, pages)).await
+        else {
             let message = "the sign-in timed out: the browser did not come back within ten minutes";
             return Err(Error::plain(ErrorKind::Timeout, message));
         };

@@ -12,7 +12,7 @@ use std::{
 };
 
 use futures_util::future::{Either, select};
-use http::{HeaderValue, Method, Request, Response, StatusCode, Uri, header};
+use http::{Method, Request, Response, StatusCode, Uri};
 use hyper::{body::Incoming, server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use secrecy::{ExposeSecret, SecretString};
@@ -23,6 +23,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::pages::{Pages, respond_with, stray_page};
 use crate::{
     common::{origin::parse_url, text},
     error::Error,
@@ -99,6 +100,7 @@ struct Arrival {
 struct Expectation {
     path: String,
     state: SecretString,
+    pages: Pages,
     arrivals: mpsc::Sender<Arrival>,
 }
 
@@ -137,9 +139,9 @@ impl Listener {
     }
 
     /// Serves until a request has this `state`, and then stops listening. Other requests get a 4xx.
-    pub(super) async fn wait_for_redirect(self, state: SecretString) -> Redirect {
+    pub(super) async fn wait_for_redirect(self, state: SecretString, pages: Pages) -> Redirect {
         let (arrivals, mut arrived) = mpsc::channel(1);
-        let expected = Arc::new(Expectation { path: self.path.clone(), state, arrivals });
+        let expected = Arc::new(Expectation { path: self.path.clone(), state, pages, arrivals });
         // Browsers open connections that they never use, so each has a task of its own.
         let mut connections = JoinSet::new();
         loop {
@@ -198,36 +200,19 @@ async fn serve(stream: TcpStream, expected: Arc<Expectation>) {
 
 async fn respond(request: Request<Incoming>, expected: &Expectation) -> Response<String> {
     if request.method() != Method::GET || request.uri().path() != expected.path {
-        return page(StatusCode::NOT_FOUND, "There is nothing here.");
+        return respond_with(StatusCode::NOT_FOUND, stray_page());
     }
     let query = request.uri().query().unwrap_or("");
     let params: Vec<_> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
     if param(&params, "state") != Some(expected.state.expose_secret()) {
-        return page(StatusCode::BAD_REQUEST, "This is not the sign-in that is under way.");
+        return respond_with(StatusCode::BAD_REQUEST, stray_page());
     }
     let (has_worked, outcome) = oneshot::channel();
     let _ = expected.arrivals.send(Arrival { params, has_worked, connection: task::id() }).await;
     match outcome.await {
-        Ok(true) => page(StatusCode::OK, "You are signed in, and can close this page."),
-        _ => {
-            page(StatusCode::BAD_REQUEST, "The sign-in failed. The program that began it says why.")
-        }
+        Ok(true) => respond_with(StatusCode::OK, expected.pages.signed_in.clone()),
+        _ => respond_with(StatusCode::BAD_REQUEST, expected.pages.not_signed_in.clone()),
     }
-}
-
-/// The text is a constant, so that nothing from a request can become HTML.
-fn page(status: StatusCode, text: &'static str) -> Response<String> {
-    let mut response =
-        Response::new(format!("<!doctype html><title>Sign-in</title><p>{text}</p>\n"));
-    *response.status_mut() = status;
-    for (name, value) in [
-        (header::CONTENT_TYPE, "text/html; charset=utf-8"),
-        (header::CACHE_CONTROL, "no-store"),
-        (header::REFERRER_POLICY, "no-referrer"),
-    ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
-    response
 }
 
 fn param<'a>(params: &'a [(String, String)], name: &str) -> Option<&'a str> {

@@ -8,6 +8,7 @@ mod browser;
 mod code_grant;
 mod device;
 mod listener;
+mod pages;
 mod pkce;
 mod settings;
 
