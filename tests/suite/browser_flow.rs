@@ -31,6 +31,10 @@ fn address(url: &str) -> String {
     url.parse::<http::Uri>().unwrap().authority().unwrap().to_string()
 }
 
+pub fn challenge_of(verifier: &str) -> String {
+    URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, verifier.as_bytes()))
+}
+
 async fn visit(url: String) -> (u16, String) {
     let response = http_client().request(get(url)).await.unwrap();
     (response.status().as_u16(), String::from_utf8(body_of(response).await.into()).unwrap())
@@ -74,8 +78,7 @@ async fn it_outlives_stray_requests_and_trades_the_code_with_its_verifier() {
 
     let field = |name| provider.last_token_request().field(name).unwrap();
     assert_eq!([field("code"), field("redirect_uri")], ["MARKER+code", &sent["redirect_uri"]]);
-    let challenge = ring::digest::digest(&ring::digest::SHA256, field("code_verifier").as_bytes());
-    assert_eq!(URL_SAFE_NO_PAD.encode(challenge), sent["code_challenge"]);
+    assert_eq!(challenge_of(&field("code_verifier")), sent["code_challenge"]);
     assert!(provider.token_requests() == 1 && !log.text().contains("MARKER"));
 }
 
@@ -83,6 +86,8 @@ async fn it_outlives_stray_requests_and_trades_the_code_with_its_verifier() {
 async fn a_failure_is_named_and_its_page_repeats_nothing() {
     let cases = [
         ("error=access_denied&error_description=%3Cb%3Eno", ErrorKind::Rejected, "was denied"),
+        ("error=unauthorized_client", ErrorKind::Rejected, "`authorization_code`"),
+        ("error=invalid_scope", ErrorKind::Rejected, "no `scope`"),
         ("error=server_error", ErrorKind::Unavailable, "server_error"),
         ("other=%3Cb%3E", ErrorKind::InvalidReply, "neither"),
         ("code=MARKERMARKER", ErrorKind::Rejected, "invalid_grant"),
@@ -109,6 +114,8 @@ async fn the_issuer_is_compared_before_a_code_is_used_or_an_error_believed() {
         (true, format!("code=a&iss={ISSUER}"), None),
         (false, "code=a".into(), None),
         (true, "code=a".into(), Some("names no issuer")),
+        (true, "error=access_denied".into(), Some("was denied")),
+        (true, "error=access_denied&code=MARKER".into(), Some("was denied")),
         (false, "code=a&iss=https://other.test".into(), Some("another issuer")),
         (true, "error=access_denied&iss=https://other.test".into(), Some("another issuer")),
     ];
@@ -182,4 +189,68 @@ async fn bad_settings_are_named() {
     assert_eq!(cleartext.unwrap_err().kind(), ErrorKind::Cleartext);
     let error = oauth(&provider).build().unwrap().browser_sign_in().await.unwrap_err();
     assert_says(&error, &["`authorization_url`"]);
+}
+
+#[tokio::test]
+async fn an_error_with_no_state_is_logged_at_once_and_named_when_the_time_is_up() {
+    let log = Log::capture();
+    let pending = client(&lenient()).build().unwrap().browser_sign_in().await.unwrap();
+    let redirect_uri = params(&pending)["redirect_uri"].clone();
+    let finished = tokio::spawn(pending.finish());
+    for _ in 0..3 {
+        let query = "error=invalid_request&error_description=no%1B%5B2J+PKCE";
+        let (status, page) = visit(format!("{redirect_uri}?{query}")).await;
+        assert!(status == 400 && page.contains("not signed in") && !page.contains("PKCE"));
+    }
+    assert_eq!(log.text().matches("WARN").count(), 1);
+    assert_says(&log.text(), &["invalid_request"]);
+
+    tokio::time::pause();
+    let error = finished.await.unwrap().unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Timeout);
+    assert_says(&error, &["invalid_request: no[2J PKCE", &redirect_uri]);
+}
+
+#[tokio::test]
+async fn a_response_mode_that_the_listener_cannot_read_is_refused() {
+    let provider = lenient();
+    let with = |mode| client(&provider).authorization_param("response_mode", mode);
+    let in_url = client(&provider).authorization_url("https://auth.test/a?response_mode=fragment");
+    for oauth in [with("form_post"), with("fragment"), in_url] {
+        let error = oauth.build().unwrap().browser_sign_in().await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Config);
+        assert_says(&error, &["`response_mode`", "`query`"]);
+    }
+    let pending = with("query").build().unwrap().browser_sign_in().await.unwrap();
+    assert_eq!(params(&pending)["response_mode"], "query");
+}
+
+#[tokio::test]
+async fn a_discovered_url_is_handed_over_with_nothing_that_a_terminal_or_a_shell_would_obey() {
+    let provider = lenient();
+    let endpoint = "https://auth.test/a\"|\u{9b}\u{202e}";
+    let metadata = json!({ "issuer": ISSUER, "token_endpoint": TOKEN_URL, "authorization_endpoint": endpoint });
+    provider.answer_next(ok_json(metadata));
+    let oauth = OAuthClient::discover(ISSUER).public_client(ID).signed_in_as("default");
+    let pending = oauth.transport(provider.in_process()).build().unwrap().browser_sign_in().await;
+    assert_says(
+        &pending.unwrap().url(),
+        &["https://auth.test/a%22%7C%C2%9B%E2%80%AE?response_type"],
+    );
+}
+
+#[tokio::test]
+async fn the_pages_stand_alone_or_are_the_programs_own() {
+    for (query, title, own) in [("code=a", "Signed in", "yes"), ("error=a", "Sign-in failed", "no")]
+    {
+        let oauth = client(&lenient()).build().unwrap();
+        let page = async |pending: BrowserSignIn| {
+            tokio::join!(visit(format!("{}&{query}", callback(&pending))), pending.finish()).0.1
+        };
+        let built_in = page(oauth.browser_sign_in().await.unwrap()).await;
+        assert_says(&built_in, &[&format!("<title>{title}</title>")]);
+        assert!(["$", "//", "src=", "url(", "<script"].iter().all(|it| !built_in.contains(it)));
+        let pending = oauth.browser_sign_in().await.unwrap().pages("yes", String::from("no"));
+        assert_eq!(page(pending).await, own);
+    }
 }

@@ -4,7 +4,12 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout};
 use tower_oauth::{DeviceSignIn, Error, ErrorKind, OAuthClientBuilder};
 
-use crate::{fixture::*, grants::form, secrets::Log};
+use crate::{fixture::*, secrets::Log};
+
+/// The last request's fields, without those of PKCE, which are random.
+fn form(provider: &Provider) -> Vec<String> {
+    crate::grants::form(provider).into_iter().filter(|field| !field.starts_with("code_")).collect()
+}
 
 fn client(provider: &Provider) -> OAuthClientBuilder {
     oauth(provider)
@@ -13,13 +18,17 @@ fn client(provider: &Provider) -> OAuthClientBuilder {
         .device_authorization_url("https://auth.test/oauth/device")
 }
 
-async fn start(provider: &Provider, changes: Value) -> Result<DeviceSignIn, Error> {
+fn codes(changes: Value) -> Answer {
     let mut reply = json!({
         "device_code": "MARKER-device", "user_code": "MARKER-user", "expires_in": 600,
         "verification_uri": "https://auth.test/device",
     });
     reply.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-    provider.answer_next(Answer::new(200, reply.to_string()));
+    ok_json(reply)
+}
+
+async fn start(provider: &Provider, changes: Value) -> Result<DeviceSignIn, Error> {
+    provider.answer_next(codes(changes));
     client(provider).build()?.device_sign_in().await
 }
 
@@ -133,4 +142,96 @@ async fn a_sign_in_with_no_refresh_token_gets_a_warning() {
     provider.answer_next(Answer::new(200, r#"{"access_token":"a"}"#));
     pending.finish().await.unwrap();
     assert_says(&log.text(), &["WARN", "no refresh token"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_sends_pkce() {
+    let provider = lenient();
+    start(&provider, json!({})).await.unwrap().finish().await.unwrap();
+    let [first, poll] = &provider.state().token_requests[..] else { panic!() };
+    assert_eq!(first.field("code_challenge_method").unwrap(), "S256");
+    let challenge = crate::browser_flow::challenge_of(&poll.field("code_verifier").unwrap());
+    assert_eq!(first.field("code_challenge").unwrap(), challenge);
+}
+
+#[tokio::test(start_paused = true)]
+async fn it_ends_although_our_clock_runs_fast_and_each_early_poll_lengthens_the_interval() {
+    for percent_fast in [1, 10, 20] {
+        let provider = lenient();
+        let server = provider.clone();
+        let last_poll = std::sync::Arc::new(std::sync::Mutex::new(None));
+        let github = tower::service_fn(move |request| {
+            let mut last_poll = last_poll.lock().unwrap();
+            let mut interval = secs(5);
+            if let Some((at, demanded)) = *last_poll {
+                interval = demanded;
+                if (Instant::now() - at) * 100 / (100 + percent_fast) < demanded {
+                    interval += secs(5);
+                    server.answer_next(error(200, "slow_down"));
+                }
+            }
+            *last_poll = Some((Instant::now(), interval));
+            server.clone().handle(request)
+        });
+        provider.answer_next(codes(json!({})));
+        let pending = client(&provider).transport(github).build().unwrap().device_sign_in().await;
+        timeout(secs(60), pending.unwrap().finish()).await.unwrap().unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_poll_whose_code_is_in_a_message_goes_on_or_is_denied() {
+    let twitch = |code| Answer::new(400, json!({ "status": 400, "message": code }).to_string());
+    let provider = lenient();
+    let pending = start(&provider, json!({})).await.unwrap();
+    provider.state().script.extend(["authorization_pending", "slow_down"].map(twitch));
+    assert_eq!(pending.finish().await.unwrap().secret(), "at-1");
+
+    let pending = start(&provider, json!({})).await.unwrap();
+    provider.answer_next(twitch("authorization_declined"));
+    assert_says(&pending.finish().await.unwrap_err(), &["was denied"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_handed_over_that_a_terminal_or_a_shell_would_obey() {
+    for (bad, encoded) in
+        [('"', Some("%22")), ('|', Some("%7C")), ('\u{202e}', Some("%E2%80%AE")), ('\u{9b}', None)]
+    {
+        let error = start(&lenient(), json!({ "user_code": format!("AB{bad}CD") })).await;
+        assert_says(&error.unwrap_err(), &["user_code"]);
+
+        let url = |text: &str| format!("https://auth.test/a{text}?b=%41{text}#c{text}d");
+        let sent = url(&bad.to_string());
+        let urls = json!({ "verification_uri": sent, "verification_uri_complete": sent });
+        let shown = start(&lenient(), urls).await.ok().map(|pending| {
+            assert_eq!(pending.verification_uri_complete(), Some(pending.verification_uri()));
+            pending.verification_uri().to_owned()
+        });
+        assert_eq!(shown, encoded.map(url));
+    }
+    start(&lenient(), json!({ "user_code": "ÄB 12-x_y" })).await.map(drop).unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_denial_or_a_flow_that_is_not_allowed_does_not_blame_the_secret() {
+    let provider = lenient();
+    let oauth = client(&provider).credentials(ID, SECRET).scope("wrote").build().unwrap();
+    for (code, says) in [("unauthorized_client", "device_code`"), ("invalid_scope", "`wrote`")] {
+        provider.answer_next(error(400, code));
+        let message = oauth.device_sign_in().await.unwrap_err().to_string();
+        assert!(message.contains(says) && !message.contains("secret"), "{message}");
+    }
+    for status in [400, 401] {
+        provider.state().script.extend([codes(json!({})), error(status, "access_denied")]);
+        let message = oauth.device_sign_in().await.unwrap().finish().await.unwrap_err().to_string();
+        assert!(message.contains("was denied") && !message.contains("secret"), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_names_no_scopes_has_granted_those_that_were_asked_for() {
+    let provider = lenient();
+    provider.answer_next(codes(json!({})));
+    let pending = client(&provider).scope("read").build().unwrap().device_sign_in().await.unwrap();
+    assert_eq!(pending.finish().await.unwrap().scope(), Some("read"));
 }

@@ -27,6 +27,7 @@ mod dpop_clocks;
 mod dpop_nonces;
 #[cfg(feature = "dpop")]
 mod dpop_wrong_date;
+mod ended_sign_in;
 #[cfg(feature = "file-store")]
 mod file_store;
 mod fleet;
@@ -36,6 +37,7 @@ mod fork;
 mod grants;
 #[cfg(feature = "tonic")]
 mod grpc;
+mod hints;
 #[cfg(feature = "jwt")]
 mod jwt;
 #[cfg(feature = "jwt")]

@@ -15,7 +15,7 @@ use crate::{
 
 const SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 
-fn id_token_for(seconds: i64) -> String {
+pub fn id_token_for(seconds: i64) -> String {
     let exp = UNIX_EPOCH.elapsed().unwrap().as_secs().saturating_add_signed(seconds);
     jwt(json!({ "exp": exp }).to_string())
 }

@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc, time::Duration};
 
 use secrecy::{ExposeSecret, SecretString};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::{
     as_denial,
@@ -15,7 +15,6 @@ use super::{
 };
 use crate::{
     client::{OAuthClient, config::Config, hints::hint_about_grant},
-    common::mask::Mask,
     error::{Error, ErrorKind},
     token::Token,
 };
@@ -120,11 +119,7 @@ impl BrowserSignIn {
     pub async fn finish(self) -> Result<Token, Error> {
         let Self { config, listener, state, verifier, pages, expires_at, .. } = self;
         let redirect_uri = listener.redirect_uri().to_owned();
-        let Ok(redirect) = timeout_at(expires_at, listener.wait_for_redirect(state, pages)).await
-        else {
-            let message = "the sign-in timed out: the browser did not come back within ten minutes";
-            return Err(Error::plain(ErrorKind::Timeout, message));
-        };
+        let redirect = listener.wait_for_redirect(state, pages, expires_at).await?;
         let result = async {
             let grant = CodeGrant {
                 fields: vec![("grant_type", GRANT_TYPE.into()), ("redirect_uri", redirect_uri)],
@@ -143,10 +138,7 @@ impl BrowserSignIn {
 }
 
 async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, Error> {
-    let mut mask = Mask::default();
-    for name in ["code", "state"] {
-        mask.add(redirect.param(name).unwrap_or(""));
-    }
+    let mask = redirect.mask();
     let invalid =
         |problem: String| Error::plain(ErrorKind::InvalidReply, problem).about(&config.name);
 
@@ -166,15 +158,12 @@ async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, E
         }
     }
 
-    if let Some(code) = redirect.param("error") {
+    if let Some((code, described)) = redirect.param("error").zip(redirect.describe_error()) {
         let kind = match code {
             "server_error" | "temporarily_unavailable" => ErrorKind::Unavailable,
             _ => ErrorKind::Rejected,
         };
-        let mut message = format!("the browser came back with the error {}", mask.apply(code));
-        if let Some(description) = redirect.param("error_description") {
-            message = format!("{message}: {}", mask.apply(description));
-        }
+        let message = format!("the browser came back with the error {described}");
         let error =
             Error::plain(kind, message).with_oauth_code(Some(mask.apply(code))).about(&config.name);
         if is_denial(&error) {

@@ -6,7 +6,7 @@ use std::{
     io,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     pin::pin,
-    sync::Arc,
+    sync::{Arc, OnceLock},
     task::Poll,
     time::Duration,
 };
@@ -20,13 +20,13 @@ use tokio::{
     net::{TcpListener, TcpStream},
     sync::{mpsc, oneshot},
     task::{self, JoinSet},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
 
 use super::pages::{Pages, respond_with, stray_page};
 use crate::{
-    common::{origin::parse_url, text},
-    error::Error,
+    common::{mask::Mask, origin::parse_url, text},
+    error::{Error, ErrorKind},
 };
 
 const DEFAULT_REDIRECT_URI: &str = "http://127.0.0.1/callback";
@@ -101,6 +101,8 @@ struct Expectation {
     path: String,
     state: SecretString,
     pages: Pages,
+    /// The first error that came with no `state`.
+    unconfirmed_error: OnceLock<String>,
     arrivals: mpsc::Sender<Arrival>,
 }
 
@@ -139,14 +141,22 @@ impl Listener {
     }
 
     /// Serves until a request has this `state`, and then stops listening. Other requests get a 4xx.
-    pub(super) async fn wait_for_redirect(self, state: SecretString, pages: Pages) -> Redirect {
+    pub(super) async fn wait_for_redirect(
+        self,
+        state: SecretString,
+        pages: Pages,
+        until: Instant,
+    ) -> Result<Redirect, Error> {
         let (arrivals, mut arrived) = mpsc::channel(1);
-        let expected = Arc::new(Expectation { path: self.path.clone(), state, pages, arrivals });
+        let (path, unconfirmed_error) = (self.path.clone(), OnceLock::new());
+        let expected = Arc::new(Expectation { path, state, pages, unconfirmed_error, arrivals });
         // Browsers open connections that they never use, so each has a task of its own.
         let mut connections = JoinSet::new();
-        loop {
-            match select(pin!(arrived.recv()), pin!(self.accept())).await {
-                Either::Left((Some(arrival), _)) => return Redirect { arrival, connections },
+        while let Ok(event) =
+            timeout_at(until, select(pin!(arrived.recv()), pin!(self.accept()))).await
+        {
+            match event {
+                Either::Left((Some(arrival), _)) => return Ok(Redirect { arrival, connections }),
                 // The channel stays open for as long as `expected` lives.
                 Either::Left((None, _)) => {}
                 Either::Right((Ok(stream), _)) => {
@@ -156,6 +166,19 @@ impl Listener {
                 Either::Right((Err(_), _)) => sleep(PAUSE_AFTER_FAILED_ACCEPT).await,
             }
         }
+        let uri = &self.redirect_uri;
+        let what_happened = match expected.unconfirmed_error.get() {
+            Some(error) => {
+                format!("came back to {uri} only with no `state`, and the error {error}")
+            }
+            None => format!(
+                "did not come back within ten minutes; check that the server allows the redirect URI {uri}"
+            ),
+        };
+        Err(Error::plain(
+            ErrorKind::Timeout,
+            format!("the sign-in timed out: the browser {what_happened}"),
+        ))
     }
 
     async fn accept(&self) -> io::Result<TcpStream> {
@@ -204,8 +227,17 @@ async fn respond(request: Request<Incoming>, expected: &Expectation) -> Response
     }
     let query = request.uri().query().unwrap_or("");
     let params: Vec<_> = form_urlencoded::parse(query.as_bytes()).into_owned().collect();
-    if param(&params, "state") != Some(expected.state.expose_secret()) {
-        return respond_with(StatusCode::BAD_REQUEST, stray_page());
+    let state = param(&params, "state").unwrap_or("");
+    if state != expected.state.expose_secret() {
+        // Any web page can send this, so it must not end the sign-in. But some servers do leave the
+        // `state` out of an error.
+        let Some(error) = describe_error(&params).filter(|_| state.is_empty()) else {
+            return respond_with(StatusCode::BAD_REQUEST, stray_page());
+        };
+        if expected.unconfirmed_error.set(error.clone()).is_ok() {
+            tracing::warn!(%error, "the browser came back with an error and no `state`; still waiting");
+        }
+        return respond_with(StatusCode::BAD_REQUEST, expected.pages.not_signed_in.clone());
     }
     let (has_worked, outcome) = oneshot::channel();
     let _ = expected.arrivals.send(Arrival { params, has_worked, connection: task::id() }).await;
@@ -219,7 +251,29 @@ fn param<'a>(params: &'a [(String, String)], name: &str) -> Option<&'a str> {
     params.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_str())
 }
 
+/// The error code and its description, made safe to log.
+fn describe_error(params: &[(String, String)]) -> Option<String> {
+    let words = [Some(param(params, "error")?), param(params, "error_description")];
+    Some(mask_for(params).apply(&words.into_iter().flatten().collect::<Vec<_>>().join(": ")))
+}
+
+fn mask_for(params: &[(String, String)]) -> Mask {
+    let mut mask = Mask::default();
+    for name in ["code", "state"] {
+        mask.add(param(params, name).unwrap_or(""));
+    }
+    mask
+}
+
 impl Redirect {
+    pub(super) fn describe_error(&self) -> Option<String> {
+        describe_error(&self.arrival.params)
+    }
+
+    pub(super) fn mask(&self) -> Mask {
+        mask_for(&self.arrival.params)
+    }
+
     pub(super) fn param(&self, name: &str) -> Option<&str> {
         param(&self.arrival.params, name)
     }
