@@ -78,7 +78,7 @@ impl Config {
     pub(super) fn wanted_token(&self, basis: Basis<'_>) -> Wanted {
         match basis {
             _ if !self.uses_id_token => Wanted::AccessToken { sent_proof: self.has_dpop() },
-            Basis::RefreshToken(_, None) => Wanted::RenewedIdToken,
+            Basis::RefreshToken(_, None) => Wanted::IdTokenOfRefresh,
             _ => Wanted::IdToken,
         }
     }

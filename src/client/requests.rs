@@ -45,6 +45,7 @@ impl Config {
             Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
                 Err(error.with_hint(DPOP_HINT))
             }
+            Err(error) if self.may_be_given_issuer(&error) => Err(error.with_hint(ISSUER_HINT)),
             Err(error) => Err(error),
         };
         again_if_stale(|| self.post(endpoint, draft_at, read)).await

@@ -21,7 +21,7 @@ pub(in crate::client) enum Wanted {
     },
     IdToken,
     /// The same, from the refresh of a sign-in. Some servers give one only when the person is there.
-    RenewedIdToken,
+    IdTokenOfRefresh,
 }
 
 /// If the reply has a refresh token but no usable access token, the error carries the refresh
@@ -33,7 +33,7 @@ pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Resul
     };
     let token = match wanted {
         Wanted::AccessToken { sent_proof } => access_token(&mut fields, now, sent_proof),
-        Wanted::IdToken | Wanted::RenewedIdToken => id_token(&mut fields, now, wanted),
+        Wanted::IdToken | Wanted::IdTokenOfRefresh => id_token(&mut fields, now, wanted),
     };
     let mut token = match token {
         Ok(token) => token.with_refresh_token(refresh_token.unwrap_or_default()),
@@ -53,7 +53,7 @@ fn id_token(fields: &mut Fields, now: SystemTime, wanted: Wanted) -> Result<Toke
         Some(Value::String(secret)) if !secret.trim().is_empty() => Token::new(secret)?,
         _ => {
             let error = invalid("the body has no `id_token`, which `use_id_token` needs");
-            if is_token_reply && matches!(wanted, Wanted::RenewedIdToken) {
+            if is_token_reply && matches!(wanted, Wanted::IdTokenOfRefresh) {
                 return Err(error
                     .asking_for_person()
                     .with_hint("a person must sign in again to get one"));
