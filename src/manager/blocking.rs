@@ -12,10 +12,7 @@ use tokio::{
     task::coop,
 };
 
-use super::{
-    decision::{Caller, Decision},
-    handle::TokenManager,
-};
+use super::{decision::Caller, handle::TokenManager};
 use crate::{
     common::sync::lock,
     error::{Error, ErrorKind},
@@ -31,7 +28,8 @@ impl TokenManager {
         if let Some(token) = self.token_in_slot() {
             return Some(token);
         }
-        Some(self.ask_without_waiting().into_token()?.value.clone())
+        let decision = self.on_some_runtime(|| self.ask(Caller::default().without_patience()));
+        Some(decision.into_token()?.value.clone())
     }
 
     /// Reports that a server has refused `token`, for code that uses tokens without the layer.
@@ -58,12 +56,14 @@ impl TokenManager {
         {
             return false;
         }
-        self.ask_without_waiting();
-        self.shared.update(|state, now| state.await_replacement_of(token, now))
+        // In one step, or a fetch that fails at once would be over before the report is noted.
+        self.on_some_runtime(|| {
+            self.renew_if_due_and(|state, now| state.await_replacement_of(token, now))
+        })
     }
 
-    /// Starts a fetch if one is due, on the background runtime if there is no other.
-    fn ask_without_waiting(&self) -> Decision {
+    /// A fetch that `call` starts runs on the background runtime, if there is no other.
+    fn on_some_runtime<T>(&self, call: impl FnOnce() -> T) -> T {
         let background = match self.shared.runtime() {
             Some(_) => None,
             None => background_runtime()
@@ -73,7 +73,7 @@ impl TokenManager {
                 .ok(),
         };
         let _entered = background.as_ref().map(Handle::enter);
-        self.ask(Caller::default().without_patience())
+        call()
     }
 
     /// As [`token`](Self::token), but blocks the thread. It needs no runtime: its first fetch

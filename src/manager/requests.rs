@@ -10,9 +10,13 @@ use super::{
     handle::TokenManager,
     queue::Waiting,
     slot::{Generation, PreparedToken, TokenGuard},
+    state::State,
     worker,
 };
-use crate::{common::policy::time_to_keep_permit, error::Error};
+use crate::{
+    common::{policy::time_to_keep_permit, time::Moment},
+    error::Error,
+};
 
 /// The token that a request was refused with is being replaced, or has been.
 pub(crate) struct Replacement {
@@ -40,11 +44,15 @@ impl TokenManager {
 
     /// Starts a renewal if one is due, and returns what the caller is to do.
     pub(super) fn ask(&self, caller: Caller) -> Decision {
+        self.renew_if_due_and(|state, now| state.decide(caller, now))
+    }
+
+    pub(super) fn renew_if_due_and<T>(&self, then: impl FnOnce(&mut State, Moment) -> T) -> T {
         worker::update(&self.shared, |state, now, has_runtime| {
             if has_runtime {
                 state.start_renewal_if_due(now, &self.shared.policy);
             }
-            state.decide(caller, now)
+            then(state, now)
         })
     }
 
