@@ -1,9 +1,9 @@
 //! A command-line tool that signs a person in, and stays signed in from one command to the next.
 //!
-//! Set ISSUER, CLIENT_ID and TOKEN_DIR, the folder for the sign-in. SCOPE replaces the scopes, and
-//! DPOP_KEY names a PEM file with a key to bind the tokens to.
+//! Set ISSUER and CLIENT_ID. SCOPE replaces the scopes, TOKEN_DIR replaces the folder for the sign-in,
+//! and DPOP_KEY names a PEM file with a key to bind the tokens to.
 
-use std::{env, io::Write, process::ExitCode};
+use std::{env, io::Write, path::PathBuf, process::ExitCode};
 
 use bytes::Bytes;
 use http::Request;
@@ -27,11 +27,22 @@ fn client() -> Result<OAuthClient, BoxError> {
         .scope(setting("SCOPE").unwrap_or("openid offline_access".into()))
         // Without this, OpenID Connect servers give no refresh token.
         .authorization_param("prompt", "consent")
-        .signed_in_as("default");
+        .signed_in_as("default")
+        // A later version of this tool then finds the sign-in, whatever its scopes and headers.
+        .by_name_alone();
     if let Ok(path) = setting("DPOP_KEY") {
         oauth = oauth.dpop(SigningKey::from_pem(std::fs::read(path)?)?);
     }
     Ok(oauth.build()?)
+}
+
+/// A folder that is the user's own on each system, and that does not roam to other machines.
+fn token_dir() -> Result<PathBuf, BoxError> {
+    if let Some(dir) = env::var_os("TOKEN_DIR") {
+        return Ok(dir.into());
+    }
+    let data = dirs::data_local_dir().ok_or("there is no home folder; set TOKEN_DIR")?;
+    Ok(data.join("tower-oauth-cli").join("tokens"))
 }
 
 async fn sign_in_by_browser(oauth: &OAuthClient) -> Result<Token, Error> {
@@ -84,7 +95,7 @@ async fn run(command: &[&str]) -> Result<(), BoxError> {
         return Err(USAGE.into());
     }
     let oauth = client()?;
-    let store = FileStore::new(setting("TOKEN_DIR")?);
+    let store = FileStore::new(token_dir()?);
     let tokens = TokenManager::builder(oauth.clone()).store(store).build();
     let result = carry_out(command, &oauth, &tokens).await;
     // A renewal may still be saving the next refresh token, even if the command has failed.
@@ -97,8 +108,11 @@ async fn main() -> ExitCode {
     let arguments: Vec<String> = env::args().skip(1).collect();
     let command: Vec<&str> = arguments.iter().map(String::as_str).collect();
     let Err(error) = run(&command).await else { return ExitCode::SUCCESS };
+    // A sign-in can end at any time, so this is handled for every call, and not checked beforehand.
     match Error::find_in(&*error).map(Error::kind) {
-        Some(ErrorKind::SignInRequired) => eprintln!("You are not signed in. Run `cli login`."),
+        Some(ErrorKind::SignInRequired) => {
+            eprintln!("You are not signed in, or your sign-in has ended. Run `cli login`.")
+        }
         _ => eprintln!("{error}"),
     }
     ExitCode::FAILURE

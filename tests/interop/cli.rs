@@ -12,6 +12,9 @@ use tokio::{
     process::Command,
     time::{Duration, sleep},
 };
+use tower_oauth::{
+    ErrorKind, OAuthClient, OAuthClientBuilder, SigningKey, TokenKind, TokenManager,
+};
 
 use crate::{setting, support::*};
 
@@ -28,12 +31,22 @@ impl Tool {
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(format!("{}/cli", setting("EXAMPLES")));
         command.args(arguments).env("ISSUER", &self.issuer).env("CLIENT_ID", "cli");
+        command.env("HOME", self.home.path()).env_remove("XDG_DATA_HOME").env_remove("TOKEN_DIR");
         // `true` stands for a browser that does nothing: the test plays the person.
-        command.env("TOKEN_DIR", self.home.path()).env("BROWSER", "true").kill_on_drop(true);
+        command.env("BROWSER", "true").kill_on_drop(true);
         if self.has_dpop {
             command.env("DPOP_KEY", format!("{}/es256.pem", setting("JWT_KEYS")));
         }
         command
+    }
+
+    fn oauth(&self) -> OAuthClientBuilder {
+        let oauth = OAuthClient::discover(&self.issuer).public_client("cli").signed_in_as("test");
+        if !self.has_dpop {
+            return oauth;
+        }
+        let pem = std::fs::read(format!("{}/es256.pem", setting("JWT_KEYS"))).unwrap();
+        oauth.dpop(SigningKey::from_pem(pem).unwrap())
     }
 
     /// Returns what it prints, or what it complains of.
@@ -74,7 +87,8 @@ impl Tool {
     }
 
     fn stored_refresh_token(&self) -> Option<String> {
-        let files = std::fs::read_dir(&self.home).unwrap().map(|entry| entry.unwrap().path());
+        let dir = self.home.path().join(".local/share/tower-oauth-cli/tokens");
+        let files = std::fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path());
         let path = files.into_iter().find(|path| path.extension().unwrap() == "json")?;
         let record: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
         Some(record["refresh_token"].as_str()?.to_owned())
@@ -102,6 +116,16 @@ async fn go_through_a_sign_in(tool: Tool, by_device: bool) {
         assert_ne!(tool.stored_refresh_token(), before);
     }
 
+    // The sign-in ends at the server, while its access token may still look good here.
+    let ended = tool.stored_refresh_token().unwrap();
+    tool.oauth().build().unwrap().revoke_token(&ended, TokenKind::Refresh).await.unwrap();
+    for _ in 0..2 {
+        let complaint = tool.run(&["get", &format!("{}/lead_groups", tool.issuer)]).await;
+        assert!(complaint.unwrap_err().contains("Run `cli login`"));
+    }
+    tool.login(by_device, "alice", "approve").await.unwrap();
+    assert_eq!(tool.who_calls().await, "alice");
+
     tool.login(by_device, "bob", "approve").await.unwrap();
     assert_eq!(tool.who_calls().await, "bob");
     sleep(EXPIRY).await;
@@ -111,19 +135,14 @@ async fn go_through_a_sign_in(tool: Tool, by_device: bool) {
     tool.run(&["logout"]).await.unwrap();
     assert_eq!(tool.stored_refresh_token(), None);
     tool.assert_is_signed_out().await;
-    let mut oauth =
-        tower_oauth::OAuthClient::discover(&tool.issuer).public_client("cli").refresh_token(last);
-    if tool.has_dpop {
-        let pem = std::fs::read(format!("{}/es256.pem", setting("JWT_KEYS"))).unwrap();
-        oauth = oauth.dpop(tower_oauth::SigningKey::from_pem(pem).unwrap());
-    }
-    let refused = tower_oauth::TokenManager::new(oauth.build().unwrap()).token().await.unwrap_err();
-    assert_eq!(refused.kind(), tower_oauth::ErrorKind::SignInRequired);
+    let tokens = TokenManager::new(tool.oauth().refresh_token(last).build().unwrap());
+    assert_eq!(tokens.token().await.unwrap_err().kind(), ErrorKind::SignInRequired);
 }
 
 #[tokio::test]
 #[ignore = "needs the servers of tests/interop/run"]
-async fn it_signs_in_renews_changes_its_user_and_signs_out_by_both_flows_with_and_without_dpop() {
+async fn it_signs_in_renews_loses_its_sign_in_changes_its_user_and_signs_out_by_both_flows_with_and_without_dpop()
+ {
     let cases = [(false, false), (true, false), (false, true), (true, true)];
     join_all(cases.map(|(by_device, has_dpop)| {
         let issuer = setting(if has_dpop { "OIDC_SIGN_IN_NONCE" } else { "OIDC_SIGN_IN" });
