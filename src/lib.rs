@@ -131,7 +131,7 @@ mod manual {
     mod pools {}
     #[doc = include_str!("../docs/recipes.md")]
     mod recipes {}
-    #[cfg(all(feature = "file-store", feature = "sign-in"))]
+    #[cfg(all(feature = "file-store", feature = "sign-in", feature = "reqwest-middleware"))]
     #[doc = include_str!("../docs/sign-in.md")]
     mod sign_in {}
     #[cfg(all(feature = "file-store", feature = "redis"))]

@@ -34,7 +34,8 @@ const LONGEST_TIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// A sign-in by the device flow that is waiting for the person. From [`OAuthClient::device_sign_in`].
 ///
-/// Show the code and the URL, and then await [`finish`](Self::finish).
+/// Show the code and the URL, and then await [`finish`](Self::finish). They hold no quote, pipe or
+/// control character, whatever the server sends.
 #[must_use]
 pub struct DeviceSignIn {
     config: Arc<Config>,
