@@ -2,11 +2,11 @@ use std::fs;
 
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tower_oauth::{
-    OAuthClient, TokenManager, TokenStore,
+    ErrorKind, OAuthClient, TokenManager, TokenStore,
     store::{FileStore, StoreKey},
 };
 
-use crate::fixture::*;
+use crate::{fixture::*, named_sign_in::token_of};
 
 #[tokio::test]
 async fn it_passes_the_shared_suite_with_files_that_only_the_owner_can_read() {
@@ -104,6 +104,8 @@ async fn the_lock_of_a_cleared_record_gets_an_end() {
     let store = FileStore::new(&dir);
     let lease = store.try_lease(&key, secs(60)).await.unwrap().unwrap();
     store.save(&lease, None).await.unwrap();
+    // Windows lets nobody else read a file that is locked.
+    drop(lease);
     let end: u64 =
         fs::read_to_string(dir.path().join(format!("{key}.lock"))).unwrap().parse().unwrap();
     assert!(end.abs_diff(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 3600) < 60);
@@ -127,7 +129,7 @@ async fn after_a_command_is_killed_in_mid_refresh_the_next_refreshes_at_once() {
     let (provider, dir) = (Provider::new(), tempfile::tempdir().unwrap());
     let server = provider.serve().await;
     let (url, dir) = (server.url("/oauth/token"), dir.path().to_str().unwrap());
-    command(&url, dir).sign_in(crate::named_sign_in::token_of(&provider, "ann")).await.unwrap();
+    command(&url, dir).sign_in(token_of(&provider, "ann")).await.unwrap();
     let start = || child::this_test(&format!("{url} {dir}")).spawn().unwrap();
 
     for requests in 1..=2 {
@@ -167,4 +169,87 @@ async fn what_root_writes_keeps_the_owner_of_the_record_or_else_of_the_folder() 
     fs::remove_file(&lock).unwrap();
     save().await;
     assert_eq!([owner(&record), owner(&lock)], [(1001, 1002); 2]);
+}
+
+/// Keeps the folder's record open for 300 ms, as a virus scanner does. On Windows, `sharing` says what
+/// others may do with it meanwhile.
+fn scan(
+    dir: &std::path::Path,
+    #[cfg_attr(not(windows), expect(unused_variables))] sharing: u32,
+) -> std::thread::JoinHandle<()> {
+    let mut files = fs::read_dir(dir).unwrap().map(|file| file.unwrap().path());
+    let record = files.find(|file| file.extension().unwrap() == "json").unwrap();
+    let mut options = fs::File::options();
+    #[cfg(windows)]
+    std::os::windows::fs::OpenOptionsExt::share_mode(&mut options, sharing);
+    let open = options.read(true).open(record).unwrap();
+    std::thread::spawn(move || {
+        std::thread::sleep(millis(300));
+        drop(open);
+    })
+}
+
+fn command(oauth: tower_oauth::OAuthClientBuilder, dir: &std::path::Path) -> TokenManager {
+    TokenManager::builder(oauth.build().unwrap()).store(FileStore::new(dir)).build()
+}
+
+#[tokio::test]
+async fn a_record_that_another_program_has_open_is_waited_for() {
+    const NOTHING: u32 = 0;
+    const READING: u32 = 1;
+    for sharing in [READING, NOTHING] {
+        let (provider, dir) = (Provider::new(), tempfile::tempdir().unwrap());
+        let signed_in = || command(oauth(&provider).signed_in_as("default"), dir.path());
+        let tokens = signed_in();
+        tokens.sign_in(token_of(&provider, "ann")).await.unwrap();
+
+        let scanner = scan(dir.path(), sharing);
+        tokens.invalidate();
+        assert_eq!(tokens.token().await.unwrap().secret(), "at-1");
+        scanner.join().unwrap();
+
+        let scanner = scan(dir.path(), sharing);
+        signed_in().sign_in(token_of(&provider, "bob")).await.unwrap();
+        scanner.join().unwrap();
+
+        let scanner = scan(dir.path(), sharing);
+        signed_in().revoke().await.unwrap();
+        scanner.join().unwrap();
+        assert_eq!(signed_in().token().await.unwrap_err().kind(), ErrorKind::SignInRequired);
+
+        // This record is deleted, and not replaced.
+        let dir = tempfile::tempdir().unwrap();
+        let tokens = command(oauth(&provider), dir.path());
+        tokens.token().await.unwrap();
+        let scanner = scan(dir.path(), sharing);
+        tokens.revoke().await.unwrap();
+        scanner.join().unwrap();
+    }
+}
+
+#[tokio::test]
+async fn eight_commands_at_once_all_get_their_tokens() {
+    let signed_in = |url: &str, dir: &str| {
+        let oauth = OAuthClient::builder(url).credentials(ID, SECRET).signed_in_as("default");
+        command(oauth, dir.as_ref())
+    };
+    if let Some((url, dir)) = child::orders().as_deref().and_then(|orders| orders.split_once(' ')) {
+        let tokens = signed_in(url, dir);
+        for _ in 0..10 {
+            tokens.token().await.unwrap();
+            tokens.invalidate();
+        }
+        tokens.flush().await;
+        return child::report(tokens.stats().unsaved);
+    }
+    let (provider, dir) = (Provider::new(), tempfile::tempdir().unwrap());
+    let server = provider.serve().await;
+    let (url, dir) = (server.url("/oauth/token"), dir.path().to_str().unwrap());
+    signed_in(&url, dir).sign_in(token_of(&provider, "ann")).await.unwrap();
+    let start = |_| child::this_test(&format!("{url} {dir}")).spawn().unwrap();
+    let commands: Vec<_> = (0..8).map(start).collect();
+    for command in commands {
+        assert_eq!(child::report_of(command).await, "false");
+    }
+    assert_eq!(provider.state().invalid_grants, 0);
 }

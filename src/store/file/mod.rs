@@ -4,6 +4,7 @@
 //! written to a temporary file and then renamed, so that a reader never sees half of one. This file
 //! has the store, and `sweep.rs` deletes the records that have expired.
 
+mod busy;
 mod sweep;
 
 use std::{
@@ -17,7 +18,7 @@ use std::{
 use secrecy::zeroize::Zeroizing;
 use tower::BoxError;
 
-use self::sweep::unless_missing;
+use self::{busy::when_free, sweep::unless_missing};
 use super::backend::TokenStore;
 use crate::source::StoreKey;
 
@@ -28,16 +29,23 @@ const EMPTY_LOCK_KEPT_FOR: Duration = Duration::from_secs(60 * 60);
 
 /// Keeps tokens in a folder, for the processes of one user on one machine.
 ///
-/// Each key has a record `<key>.json` and a lock `<key>.lock`. On Unix only their owner can read
-/// them; elsewhere they take the folder's permissions. Saving also starts a sweep now and then, on a
-/// thread of its own, which deletes the files of records that have expired.
+/// Each key has a record `<key>.json` and a lock `<key>.lock`. Saving also starts a sweep now and then,
+/// on a thread of its own, which deletes the files of records that have expired.
+///
+/// On Unix only their owner can read the files. Under `sudo`, a file keeps its owner, and a new one gets
+/// the folder's. A new folder is root's.
+///
+/// On Windows, whoever can read the folder can read the files. So choose one in the user's profile, such
+/// as under `%LOCALAPPDATA%`, which only that user, administrators and the system can read. If another
+/// program has a file open, as a virus scanner may, the store waits for up to 1.5 s.
 ///
 /// ```
-/// # fn run(oauth: tower_oauth::OAuthClient) {
+/// # fn run(oauth: tower_oauth::OAuthClient) -> Option<()> {
 /// use tower_oauth::{TokenManager, store::FileStore};
 ///
-/// let tokens = TokenManager::builder(oauth).store(FileStore::new("/var/lib/app/tokens")).build();
-/// # }
+/// let dir = dirs::data_local_dir()?.join("my-tool");
+/// let tokens = TokenManager::builder(oauth).store(FileStore::new(dir)).build();
+/// # Some(()) }
 /// ```
 #[derive(Clone, Debug)]
 pub struct FileStore {
@@ -107,7 +115,7 @@ impl TokenStore for FileStore {
         let path = self.record_path(key);
         self.off_the_runtime(move |_| {
             let mut record = Vec::new();
-            let read = File::open(path)
+            let read = when_free(|| File::open(&path))
                 .and_then(|file| file.take(LONGEST_RECORD).read_to_end(&mut record));
             Ok(unless_missing(read)?.map(|_| record))
         })
@@ -118,23 +126,8 @@ impl TokenStore for FileStore {
         let record = self.record_path(key);
         self.off_the_runtime(move |dir| {
             create_private_dir(dir)?;
-            let path = record.with_extension("lock");
-            let lock = match create_beside(&record, &path) {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                    unless_missing(OpenOptions::new().write(true).open(&path))?
-                }
-                created => Some(created?),
-            };
-            // A sweep has just deleted it. The caller will try again.
-            let Some(lock) = lock else { return Ok(None) };
-            match lock.try_lock() {
-                Ok(()) => {
-                    Ok(sweep::is_at(&lock, &path)?
-                        .then(|| FileLease { record, lock: Arc::new(lock) }))
-                }
-                Err(TryLockError::WouldBlock) => Ok(None),
-                Err(TryLockError::Error(error)) => Err(error),
-            }
+            let lock = when_free(|| try_lock(&record))?;
+            Ok(lock.map(|lock| FileLease { record, lock: Arc::new(lock) }))
         })
         .await
     }
@@ -157,14 +150,31 @@ impl FileLease {
     fn replace(&self, record: Option<&[u8]>) -> io::Result<()> {
         // A killed writer may have left a draft, with tokens in it.
         let draft = self.record.with_extension("tmp");
-        unless_missing(fs::remove_file(&draft))?;
+        unless_missing(when_free(|| fs::remove_file(&draft)))?;
         let Some(record) = record else {
-            return unless_missing(fs::remove_file(&self.record)).map(drop);
+            return unless_missing(when_free(|| fs::remove_file(&self.record))).map(drop);
         };
-        let mut file = create_beside(&self.record, &draft)?;
+        let mut file = when_free(|| create_beside(&self.record, &draft))?;
         file.write_all(record)?;
         file.sync_all()?;
-        fs::rename(draft, &self.record)
+        when_free(|| fs::rename(&draft, &self.record))
+    }
+}
+
+/// `None` if another process has the lock, or a sweep has just deleted its file.
+fn try_lock(record: &Path) -> io::Result<Option<File>> {
+    let path = record.with_extension("lock");
+    let lock = match create_beside(record, &path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            unless_missing(OpenOptions::new().write(true).open(&path))?
+        }
+        created => Some(created?),
+    };
+    let Some(lock) = lock else { return Ok(None) };
+    match lock.try_lock() {
+        Ok(()) => Ok(sweep::is_at(&lock, &path)?.then_some(lock)),
+        Err(TryLockError::WouldBlock) => Ok(None),
+        Err(TryLockError::Error(error)) => Err(error),
     }
 }
 
