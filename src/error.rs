@@ -4,6 +4,9 @@ use http::StatusCode;
 use secrecy::SecretString;
 use tower::BoxError;
 
+pub(crate) const PROXY_HINT: &str = "the built-in transport does not read the system's proxy settings, \
+    so if this network needs a proxy, set HTTPS_PROXY or use `reqwest_transport`";
+
 /// Why a token could not be had, revoked or sent.
 ///
 /// The message names the endpoint, what it answered and, where known, what to try. It holds no
@@ -151,7 +154,9 @@ impl Error {
 
     pub(crate) fn timed_out(source: &str, request: &str, timeout: Duration) -> Self {
         let message = format!("{source}: the {request} request timed out after {timeout:?}");
-        Self::plain(ErrorKind::Timeout, message)
+        let error = Self::plain(ErrorKind::Timeout, message);
+        // A network that wants a proxy often drops all other connections in silence.
+        if source.starts_with("https://") { error.with_desktop_hint(PROXY_HINT) } else { error }
     }
 
     /// Spells the cause out in the message, because most callers print only the top error.
@@ -169,6 +174,12 @@ impl Error {
 
     pub(crate) fn with_hint(self, hint: &str) -> Self {
         self.edit(|details| details.message = format!("{}; {hint}", details.message))
+    }
+
+    /// Adds the hint on Windows and macOS, where a browser takes settings from the system that the
+    /// built-in transport does not.
+    pub(crate) fn with_desktop_hint(self, hint: &str) -> Self {
+        if cfg!(any(windows, target_os = "macos")) { self.with_hint(hint) } else { self }
     }
 
     pub(crate) fn with_kind(self, kind: ErrorKind) -> Self {

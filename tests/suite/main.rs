@@ -16,6 +16,8 @@ mod changing_sign_in;
 mod composition;
 mod connections;
 mod credentials;
+#[cfg(feature = "rustls-no-provider")]
+mod desktops;
 #[cfg(feature = "sign-in")]
 mod device_flow;
 mod discovery;

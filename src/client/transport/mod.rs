@@ -24,10 +24,15 @@ use tower::{BoxError, Service, ServiceExt};
 use super::reply::Reply;
 use crate::{
     common::mask::Mask,
-    error::{Error, ErrorKind, describe_chain},
+    error::{Error, ErrorKind, PROXY_HINT, describe_chain},
 };
 
 const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));
+
+const PRIVATE_CA_HINT: &str = "for a private CA, supply a `transport` that trusts it, or set \
+    SSL_CERT_FILE, which replaces the system's roots and does not add to them";
+const VERIFIER_HINT: &str = "the built-in transport reads only a list of roots, and does not ask the \
+    system to verify a certificate, as a browser and `reqwest_transport` do";
 
 pub(super) type HttpRequest = Request<Full<Bytes>>;
 
@@ -65,7 +70,10 @@ type SendAndCollect =
 
 /// Any HTTP client, as a function of a request and the limit on its reply.
 #[derive(Clone)]
-pub(super) struct Transport(Arc<SendAndCollect>);
+pub(super) struct Transport {
+    send: Arc<SendAndCollect>,
+    is_built_in: bool,
+}
 
 impl Transport {
     pub(super) fn new<S, B>(client: S) -> Self
@@ -75,17 +83,21 @@ impl Transport {
         S::Future: Send,
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        Self(Arc::new(move |request, limit| {
+        let send: Arc<SendAndCollect> = Arc::new(move |request, limit| {
             let response = client.clone().oneshot(request);
             Box::pin(async move {
                 let response = response.await.map_err(Into::into)?;
                 collect(response, limit).await
             })
-        }))
+        });
+        Self { send, is_built_in: false }
     }
 
     pub(super) fn built_in() -> Self {
-        Self(Arc::new(|request, limit| Box::pin(connection::send(request, limit))))
+        Self {
+            send: Arc::new(|request, limit| Box::pin(connection::send(request, limit))),
+            is_built_in: true,
+        }
     }
 
     pub(super) async fn send(
@@ -99,14 +111,21 @@ impl Transport {
         {
             request.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
         }
-        self.0(request, limit).await.map_err(|cause| {
+        let is_built_in_tls = self.is_built_in && request.uri().scheme_str() == Some("https");
+        (self.send)(request, limit).await.map_err(|cause| {
             let described = describe_chain(&*cause);
             let masked = mask.apply(&described);
-            let error = Error::plain(ErrorKind::Unavailable, format!("no reply: {masked}"));
-            if described.contains("invalid peer certificate") {
-                let hint = "for a private CA, supply a `transport` that trusts it, or set \
-                     SSL_CERT_FILE, which replaces the system's roots and does not add to them";
-                return error.with_hint(hint).with_source(cause);
+            let mut error = Error::plain(ErrorKind::Unavailable, format!("no reply: {masked}"));
+            let blames_certificate = described.contains("invalid peer certificate");
+            if blames_certificate {
+                error = error.with_hint(PRIVATE_CA_HINT);
+            }
+            if is_built_in_tls {
+                error = error.with_desktop_hint(if blames_certificate {
+                    VERIFIER_HINT
+                } else {
+                    PROXY_HINT
+                });
             }
             // A transport of the user's may quote the request.
             if mask.finds_secret(&format!("{described} {cause:?}")) {
