@@ -197,6 +197,13 @@ impl Error {
         self.kind() == ErrorKind::SignInRequired && !self.0.spares_refresh_token
     }
 
+    /// Whether the server's description of its error has these lower-case words.
+    pub(crate) fn is_described_with(&self, words: &str) -> bool {
+        let message = self.0.message.to_ascii_lowercase();
+        let after_code = self.oauth_code().and_then(|code| message.split_once(code));
+        after_code.is_some_and(|(_, description)| description.contains(words))
+    }
+
     pub(crate) fn with_status(self, status: StatusCode) -> Self {
         self.edit(|details| details.status = Some(status))
     }

@@ -29,6 +29,8 @@ pub(super) struct Draft {
     /// When the request was begun. Any JWT in it is dated by this.
     pub(super) now: SystemTime,
     pub(super) has_space_in_secret: bool,
+    /// The scopes that it is about, wherever they were sent.
+    pub(super) scope: String,
     /// For a request that is no token request, the grant that it leads to.
     pub(super) begins_grant: Option<&'static str>,
     pub(super) encoding: Encoding,
@@ -55,6 +57,7 @@ impl Draft {
             is_signed: false,
             now,
             has_space_in_secret: false,
+            scope: String::new(),
             begins_grant: None,
             encoding: Encoding::Form,
             is_sent_once: false,

@@ -20,10 +20,10 @@ impl Draft {
         if error.oauth_code() == Some("access_denied") && self.value_of("device_code").is_some() {
             return error;
         }
-        if let Some(grant) = self.grant_type()
-            && let Some(hint) = hint_about_grant(&error, grant, self.value_of("scope"))
-        {
-            return error.with_hint(&hint);
+        let grant_hint =
+            self.grant_type().and_then(|grant| hint_about_grant(&error, grant, &self.scope));
+        if let Some(hint) = &grant_hint {
+            error = error.with_hint(hint);
         }
         let skew = reply.clock_skew(self.now);
         if self.is_signed && skew > SUSPICIOUS_CLOCK_SKEW {
@@ -33,7 +33,9 @@ impl Draft {
                 skew.as_secs()
             ));
         }
-        if error.oauth_code().is_none() && self.grant_type() == Some("refresh_token") {
+        if matches!(error.oauth_code(), None | Some("invalid_request"))
+            && self.grant_type() == Some("refresh_token")
+        {
             error = error.with_hint("the refresh token may have expired or been revoked");
         }
         // Servers have many words for a wrong secret, so this does not depend on the code.
@@ -48,25 +50,23 @@ impl Draft {
             None | Some("invalid_client" | "unauthorized_client" | "access_denied")
         );
         match self.hint {
-            Some(hint) if blames_client => error.with_hint(hint),
+            Some(hint) if blames_client && grant_hint.is_none() => error.with_hint(hint),
             _ => error,
         }
     }
 }
 
 /// The hint for a refusal of what was asked for, rather than of the client that asked.
-pub(super) fn hint_about_grant(error: &Error, grant: &str, scope: Option<&str>) -> Option<String> {
-    let says = |words| error.to_string().to_ascii_lowercase().contains(words);
+pub(super) fn hint_about_grant(error: &Error, grant: &str, scope: &str) -> Option<String> {
+    let says = |words| error.is_described_with(words);
     match error.oauth_code()? {
-        "invalid_scope" => Some(match scope {
-            Some(scope) => format!("the scopes were `{scope}`"),
-            None => "the request had no `scope`".to_owned(),
-        }),
+        "invalid_scope" if scope.is_empty() => Some("the client has no `scope`".into()),
+        "invalid_scope" => Some(format!("the scopes were `{scope}`")),
         // Keycloak and Auth0 have these answers for a wrong secret.
         "unauthorized_client" if says("secret") || says("invalid client") => None,
         "access_denied" if error.status() == Some(StatusCode::UNAUTHORIZED) => None,
         "unauthorized_client" | "unsupported_grant_type" | "access_denied" => {
-            Some(format!("check that the server allows this client the grant `{grant}`"))
+            Some(format!("check the client id, and that the server allows it the grant `{grant}`"))
         }
         _ => None,
     }

@@ -65,6 +65,7 @@ impl Config {
     ) -> Result<Draft, Error> {
         let mut draft = Draft::new(endpoint, &self.headers, now);
         draft.encoding = self.encoding;
+        draft.scope = scope.to_owned();
         let mut request =
             Request { draft, scope, audience: &endpoint.audience, params: &self.params };
         match basis {
@@ -122,8 +123,10 @@ impl Config {
             (Err(missing), Server::Discovered(discovery, _))
                 if missing.kind() == ErrorKind::Unsupported =>
             {
-                let found = discovery.find_revocation(|place| self.metadata(place)).await?;
-                found.ok_or_else(|| missing.clone())
+                let found = discovery.find_revocation(|place| self.metadata(place)).await;
+                found
+                    .map_err(|error| error.with_hint("if that lasts, set `revocation_url`"))?
+                    .ok_or_else(|| missing.clone())
             }
             (known, _) => known.as_ref().map_err(Error::clone),
         }

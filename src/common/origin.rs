@@ -116,10 +116,11 @@ pub(crate) fn parse_url(what: &str, url: &str) -> Result<(Uri, Origin<'static>),
     Ok((uri, origin))
 }
 
-/// The ASCII characters that no URL may hold. Each means something to a terminal or to a shell.
+/// The ASCII characters that no URL needs. Each means something to a terminal or to a shell.
 const NOT_IN_URLS: &AsciiSet = &CONTROLS
     .add(b' ')
     .add(b'"')
+    .add(b'\'')
     .add(b'<')
     .add(b'>')
     .add(b'\\')

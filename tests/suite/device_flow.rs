@@ -194,9 +194,13 @@ async fn a_poll_whose_code_is_in_a_message_goes_on_or_is_denied() {
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_handed_over_that_a_terminal_or_a_shell_would_obey() {
-    for (bad, encoded) in
-        [('"', Some("%22")), ('|', Some("%7C")), ('\u{202e}', Some("%E2%80%AE")), ('\u{9b}', None)]
-    {
+    for (bad, encoded) in [
+        ('"', Some("%22")),
+        ('\'', Some("%27")),
+        ('|', Some("%7C")),
+        ('\u{202e}', Some("%E2%80%AE")),
+        ('\u{9b}', None),
+    ] {
         let error = start(&lenient(), json!({ "user_code": format!("AB{bad}CD") })).await;
         assert_says(&error.unwrap_err(), &["user_code"]);
 
@@ -221,6 +225,9 @@ async fn a_denial_or_a_flow_that_is_not_allowed_does_not_blame_the_secret() {
         let message = oauth.device_sign_in().await.unwrap_err().to_string();
         assert!(message.contains(says) && !message.contains("secret"), "{message}");
     }
+    provider.state().script.extend([codes(json!({})), error(400, "invalid_scope")]);
+    assert_says(&oauth.device_sign_in().await.unwrap().finish().await.unwrap_err(), &["`wrote`"]);
+    assert_eq!(provider.last_token_request().field("scope"), None);
     for status in [400, 401] {
         provider.state().script.extend([codes(json!({})), error(status, "access_denied")]);
         let message = oauth.device_sign_in().await.unwrap().finish().await.unwrap_err().to_string();

@@ -46,7 +46,7 @@ async fn no_other_answer_asks_for_a_sign_in() {
         refusal("account_selection_required", ""),
         Answer::new(503, r#"{"error":"login_required"}"#),
         Answer::new(400, r#"{"message":"invalid_grant"}"#),
-        Answer::new(200, r#"{"status":"down for maintenance"}"#),
+        Answer::new(200, r#"{"access_token":null,"status":"down for maintenance"}"#),
     ];
     for answer in answers {
         let provider = Provider::new();

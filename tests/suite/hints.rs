@@ -84,3 +84,19 @@ async fn an_issuer_for_many_tenants_points_to_giving_the_urls_one_by_one() {
     );
     assert!(!error.to_string().contains("as the server names it"), "{error}");
 }
+
+#[tokio::test]
+async fn unauthorized_client_also_points_to_the_client_id_and_to_a_stray_space() {
+    let answer = error(400, "unauthorized_client", "AADSTS700016: Application was not found");
+    let message = message(answer, |oauth| oauth.credentials(ID, "secret ")).await;
+    assert_says(&message, &["check the client id", "ends with a space"]);
+}
+
+#[tokio::test]
+async fn a_word_in_the_url_decides_no_hint() {
+    let provider = Provider::new();
+    provider.answer_next(error(400, "unauthorized_client", ""));
+    let oauth = OAuthClient::builder("https://secrets.test/oauth/token").credentials(ID, SECRET);
+    let error = oauth.transport(provider.in_process()).build().unwrap().fetch().await.unwrap_err();
+    assert_says(&error, &["`client_credentials`"]);
+}

@@ -68,7 +68,6 @@ pub(in crate::client) enum Blame {
 
 /// Programs drop a person's connection for these answers, so none is here on a guess.
 pub(in crate::client) fn blame_for_refresh(error: &Error) -> Option<Blame> {
-    let says = |words| error.to_string().to_ascii_lowercase().contains(words);
     match error.oauth_code().filter(|_| error.kind() == ErrorKind::Rejected)? {
         "invalid_grant" | "bad_refresh_token" | "invalid_refresh_token" => {
             Some(Blame::RefreshToken)
@@ -77,7 +76,9 @@ pub(in crate::client) fn blame_for_refresh(error: &Error) -> Option<Blame> {
             Some(Blame::Session)
         }
         // Dex has this code for every fault of a refresh.
-        "invalid_request" if says("refresh token expired") => Some(Blame::Session),
+        "invalid_request" if error.is_described_with("refresh token expired") => {
+            Some(Blame::Session)
+        }
         _ => None,
     }
 }
@@ -160,7 +161,11 @@ fn oauth_code(fields: &Fields) -> Option<&str> {
     let is_answer_to_poll = |code: &&str| {
         matches!(
             *code,
-            "authorization_pending" | "authorization_declined" | "slow_down" | "expired_token"
+            "authorization_pending"
+                | "authorization_declined"
+                | "access_denied"
+                | "slow_down"
+                | "expired_token"
         )
     };
     text("error").filter(|code| !is_phrase(code)).or(text("message").filter(is_answer_to_poll))

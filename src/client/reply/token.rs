@@ -47,7 +47,7 @@ pub(super) fn read(mut fields: Fields, now: SystemTime, wanted: Wanted) -> Resul
 
 /// The reply's `expires_in` and `token_type` are about its access token, so they are not read.
 fn id_token(fields: &mut Fields, now: SystemTime, wanted: Wanted) -> Result<Token, Error> {
-    let is_token_reply = fields.remove("access_token").is_some();
+    let is_token_reply = fields.remove("access_token").is_some_and(|token| token.is_string());
     fields.remove("token_type");
     let token = match fields.remove("id_token") {
         Some(Value::String(secret)) if !secret.trim().is_empty() => Token::new(secret)?,

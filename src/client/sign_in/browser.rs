@@ -169,8 +169,7 @@ async fn code_in(redirect: &Redirect, config: &Config) -> Result<SecretString, E
         if is_denial(&error) {
             return Err(as_denial(error));
         }
-        let scope = Some(&*config.scope).filter(|scope| !scope.is_empty());
-        return Err(match hint_about_grant(&error, GRANT_TYPE, scope) {
+        return Err(match hint_about_grant(&error, GRANT_TYPE, &config.scope) {
             Some(hint) => error.with_hint(&hint),
             None => error,
         });

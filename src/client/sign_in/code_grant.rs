@@ -23,9 +23,9 @@ pub(super) struct CodeGrant {
 }
 
 impl CodeGrant {
-    /// The scopes were asked for when the flow began, so this request names none.
     pub(super) async fn send(&self, config: &Config) -> Result<Token, Error> {
-        let token = config.within_timeout(config.request_token(Basis::Grant(self), "")).await?;
+        let token =
+            config.within_timeout(config.request_token(Basis::Grant(self), &config.scope)).await?;
         if token.refresh_token().is_none() {
             tracing::warn!(
                 "the sign-in brought no refresh token, so it ends with its access token; most servers \
@@ -47,6 +47,8 @@ impl GrantForm for CodeGrant {
     }
 
     fn fill<'a>(&'a self, request: &'a mut Request<'_>) -> BoxFuture<'a, Result<(), Error>> {
+        // The scopes were asked for when the flow began, so this request names none.
+        request.scope = "";
         request.draft.is_sent_once = true;
         for (name, value) in &self.fields {
             request.draft.field(name, value);

@@ -83,6 +83,7 @@ async fn request_codes(
 ) -> Result<Fields, Error> {
     let mut draft = Draft::new(endpoint, &config.headers, SystemTime::now());
     draft.begins_grant = Some(GRANT_TYPE);
+    draft.scope.clone_from(&config.scope);
     if !config.scope.is_empty() {
         draft.field("scope", &config.scope);
     }
