@@ -5,10 +5,10 @@ mod callgrind;
 #[path = "../tests/support/mod.rs"]
 mod support;
 
-use std::{fmt::Debug, time::Duration};
+use std::fmt::Debug;
 
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, header::AUTHORIZATION};
+use http::{Request, Response};
 use http_body::Body;
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -16,8 +16,7 @@ use support::{grpc::GrpcServer, *};
 use tokio::runtime::{Builder, Runtime};
 use tonic::{client::GrpcService, transport::Endpoint};
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
-use tower::{BoxError, Layer, Service, ServiceExt};
-use tower_http::set_header::SetRequestHeaderLayer;
+use tower::{BoxError, Layer, Service};
 use tower_oauth::OAuthLayer;
 
 const CALLS: u32 = 2000;
@@ -33,10 +32,7 @@ fn count_hyper<S>(runtime: &Runtime, mut client: S, url: &str)
 where
     S: Service<Request<Full<Bytes>>, Response = Response<Incoming>, Error: Debug>,
 {
-    count(runtime, async || {
-        let response = client.ready().await.unwrap().call(echo_request(url)).await.unwrap();
-        assert_eq!(body_of(response).await.len(), 256);
-    });
+    count(runtime, async || echo(&mut client, url).await);
 }
 
 fn count_tonic<S>(runtime: &Runtime, channel: S)
@@ -51,10 +47,7 @@ where
 fn be_the_client(http: &str, grpc: &str) {
     let runtime = &Builder::new_current_thread().enable_all().build().unwrap();
     let layer = OAuthLayer::client_credentials(format!("{http}/oauth/token"), ID, SECRET).unwrap();
-    let mut header = HeaderValue::from_static("Bearer fixed");
-    header.set_sensitive(true);
-    let (fixed, once) =
-        (SetRequestHeaderLayer::overriding(AUTHORIZATION, header), layer.clone().without_retry());
+    let (fixed, once) = (fixed_header(), layer.clone().without_retry());
 
     let url = &format!("{http}/echo");
     count_hyper(runtime, fixed.layer(http_client()), url);
@@ -72,11 +65,7 @@ fn main() {
     {
         return be_the_client(http, grpc);
     }
-    let (runtime, provider) = (Runtime::new().unwrap(), Provider::new());
-    provider
-        .state()
-        .access_tokens
-        .insert("fixed".into(), tokio::time::Instant::now() + Duration::from_secs(3600));
+    let (runtime, provider) = (Runtime::new().unwrap(), Provider::accepting_fixed_header());
     let (http, grpc) =
         runtime.block_on(async { (provider.serve().await, GrpcServer::start(&provider)) });
     let mut totals =

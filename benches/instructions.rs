@@ -10,16 +10,6 @@ use std::env;
 
 use harness::{Case, Form};
 
-async fn cases() -> Vec<Case> {
-    let mut cases = harness::our_cases();
-    cases.retain(|case| case.swapped.is_none());
-    #[cfg(target_os = "linux")]
-    cases.extend(harness::floor::cases());
-    #[cfg(feature = "dpop")]
-    cases.extend(harness::dpop::cases());
-    cases
-}
-
 /// Enough calls to go round every key of a pool, or fewer if each has a signature.
 fn count(case: &Case) -> u64 {
     if case.name.contains("DPoP") || case.name.contains("ES256") { 200 } else { 10_000 }
@@ -38,7 +28,9 @@ fn main() {
     let filter =
         env::args().skip(1).find(|argument| !argument.starts_with('-')).unwrap_or_default();
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    let mut cases = runtime.block_on(cases());
+    let mut cases = runtime.block_on(async { harness::counted_cases() });
+    #[cfg(feature = "dpop")]
+    cases.extend(runtime.block_on(async { harness::dpop::cases() }));
     cases.retain(|case| case.name.contains(&filter));
     if callgrind::orders().is_some() {
         return run_under_callgrind(&cases);

@@ -10,7 +10,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use http::{HeaderValue, Request, Response, header::AUTHORIZATION};
+use http::{Request, Response};
 use http_body::Body;
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -19,7 +19,6 @@ use tokio::task::JoinHandle;
 use tonic::client::GrpcService;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 use tower::{BoxError, Layer, Service, ServiceExt};
-use tower_http::set_header::SetRequestHeaderLayer;
 use tower_oauth::OAuthLayer;
 
 const TASKS: usize = 32;
@@ -119,19 +118,11 @@ async fn compare(client: &str, provider: &Provider, callers: [Caller; SIDES.len(
 
 #[tokio::main]
 async fn main() {
-    let provider = Provider::new();
+    let provider = Provider::accepting_fixed_header();
     provider.state().lifetime = Duration::from_secs(2);
-    provider
-        .state()
-        .access_tokens
-        .insert("fixed".into(), tokio::time::Instant::now() + Duration::from_secs(3600));
     let (http, grpc) = (provider.serve().await, GrpcServer::start(&provider));
     let layer = OAuthLayer::client_credentials(http.url("/oauth/token"), ID, SECRET).unwrap();
-    let mut header = HeaderValue::from_static("Bearer fixed");
-    header.set_sensitive(true);
-    let fixed = SetRequestHeaderLayer::overriding(AUTHORIZATION, header);
-
-    let once = layer.clone().without_retry();
+    let (fixed, once) = (fixed_header(), layer.clone().without_retry());
 
     for (form, clone_per_call) in [("a client per task", false), ("a clone per call", true)] {
         println!("| {form} | requests/s | of fixed | p50 µs | p99 µs |");

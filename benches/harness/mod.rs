@@ -7,9 +7,11 @@
 pub mod dpop;
 #[cfg(target_os = "linux")]
 pub mod floor;
+pub mod marks;
 #[cfg(feature = "pool")]
 mod pool;
 mod realistic;
+pub mod sharing;
 
 use std::{
     convert::Infallible,
@@ -36,6 +38,8 @@ use tower::{BoxError, Layer, Service, ServiceExt};
 use tower_oauth::{
     Error, OAuthLayer, Token, TokenManager, TokenSource, TokenStore, store::StoreKey,
 };
+
+use self::marks::Mark;
 
 pub const THREADS: [usize; 4] = [1, 2, 4, 8];
 
@@ -135,7 +139,7 @@ impl Form {
     }
 }
 
-type Calls = dyn Fn(Form, u64) + Send + Sync;
+pub type Calls = dyn Fn(Form, u64) + Send + Sync;
 
 pub struct Case {
     pub name: &'static str,
@@ -228,6 +232,7 @@ where
     Box::new(move |form, count| {
         runtime.block_on(async {
             let mut own = service.clone();
+            Mark::Begin.leave();
             for _ in 0..count {
                 let response = match form {
                     Form::PerThread => own.ready().await.unwrap().call(request()).await,
@@ -235,6 +240,7 @@ where
                 };
                 drop(black_box(response.unwrap()));
             }
+            Mark::End.leave();
         });
     })
 }
@@ -310,5 +316,14 @@ pub fn our_cases() -> Vec<Case> {
     ];
     #[cfg(feature = "pool")]
     cases.extend(pool::cases(&layer));
+    cases
+}
+
+/// The cases whose instructions and writes repeat, and so can be counted.
+pub fn counted_cases() -> Vec<Case> {
+    let mut cases = our_cases();
+    cases.retain(|case| case.swapped.is_none());
+    #[cfg(target_os = "linux")]
+    cases.extend(floor::cases());
     cases
 }

@@ -12,13 +12,16 @@ pub mod server;
 pub mod store_suite;
 
 use bytes::Bytes;
-use http::{Request, Response};
+use http::{HeaderValue, Request, Response, header::AUTHORIZATION};
 use http_body::Body;
 use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::TokioExecutor,
 };
+use tower::{Service, ServiceExt};
+use tower_http::set_header::SetRequestHeaderLayer;
 use tower_oauth::{OAuthClient, OAuthClientBuilder};
 
 pub use self::{
@@ -60,6 +63,21 @@ pub fn echo_request(url: &str) -> Request<Full<Bytes>> {
         .header("content-type", "application/json")
         .header("user-agent", "bench/1.0");
     request.body(Full::from(&[b'x'; 256][..])).unwrap()
+}
+
+pub async fn echo<S>(client: &mut S, url: &str)
+where
+    S: Service<Request<Full<Bytes>>, Response = Response<Incoming>, Error: std::fmt::Debug>,
+{
+    let response = client.ready().await.unwrap().call(echo_request(url)).await.unwrap();
+    assert_eq!(body_of(response).await.len(), 256);
+}
+
+/// What the benchmarks compare the layer with. [`Provider::accepting_fixed_header`] takes it.
+pub fn fixed_header() -> SetRequestHeaderLayer<HeaderValue> {
+    let mut header = HeaderValue::from_static("Bearer fixed");
+    header.set_sensitive(true);
+    SetRequestHeaderLayer::overriding(AUTHORIZATION, header)
 }
 
 pub fn reply(status: u16, body: impl Into<Bytes>) -> Response<Full<Bytes>> {

@@ -94,6 +94,13 @@ impl Provider {
         Self(Arc::new(Mutex::new(State { lifetime, secret, ..State::default() })))
     }
 
+    pub fn accepting_fixed_header() -> Self {
+        let provider = Self::new();
+        let end = Instant::now() + Duration::from_secs(86_400);
+        provider.state().access_tokens.insert("fixed".into(), end);
+        provider
+    }
+
     pub async fn serve(&self) -> Server {
         self.serve_with(None).await
     }
