@@ -67,7 +67,7 @@ impl PreparedToken {
 
     #[cold]
     fn new_header(&self) -> HeaderValue {
-        let text = HeaderText { text: self.text.clone(), _padding: [0; 96] };
+        let text = HeaderText(self.text.clone());
         let mut header = HeaderValue::from_maybe_shared(Bytes::from_owner(text))
             .expect("`Token::new` admits only printable ASCII");
         header.set_sensitive(true);
@@ -75,15 +75,14 @@ impl PreparedToken {
     }
 }
 
-/// `Bytes` keeps its reference count beside the owner, so padding the owner isolates the count.
-struct HeaderText {
-    text: Arc<Zeroizing<String>>,
-    _padding: [u8; 96],
-}
+/// `Bytes` keeps its reference count before the owner, so aligning the owner gives the count a cache
+/// line of its own.
+#[repr(align(64))]
+struct HeaderText(Arc<Zeroizing<String>>);
 
 impl AsRef<[u8]> for HeaderText {
     fn as_ref(&self) -> &[u8] {
-        self.text.as_bytes()
+        self.0.as_bytes()
     }
 }
 
