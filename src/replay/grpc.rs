@@ -3,8 +3,8 @@
 //! Its body is no [`ReplayBody`](super::ReplayBody), so that the middleware can tell it from those
 //! and give its responses a type of their own.
 
-use http::Request;
-use tonic::body::Body;
+use http::{Extensions, Request};
+use tonic::{GrpcMethod, body::Body};
 
 use super::{
     head::Head,
@@ -13,17 +13,29 @@ use super::{
 };
 
 impl Replay<Request<Body>> for Auto {
-    type Saved = (Head, Recording<Body>);
+    type Saved = (Head, Option<GrpcMethod<'static>>, Recording<Body>);
 
     fn save(request: &mut Request<Body>, limit: usize) -> Option<Self::Saved> {
-        Some((Head::copy(request), Recording::start(request.body_mut(), limit, Body::new)))
+        // Most calls have only the extension that tonic adds. Cloning that alone allocates nothing,
+        // while cloning the whole map allocates three times.
+        let (head, method) = match request.extensions().get::<GrpcMethod<'static>>() {
+            Some(method) if request.extensions().len() == 1 => {
+                (Head::with_extensions(request, &Extensions::new()), Some(method.clone()))
+            }
+            _ => (Head::copy(request), None),
+        };
+        Some((head, method, Recording::start(request.body_mut(), limit, Body::new)))
     }
 
-    fn prepare((_, body): &mut Self::Saved) -> bool {
+    fn prepare((_, _, body): &mut Self::Saved) -> bool {
         body.pause()
     }
 
-    fn restore((head, body): Self::Saved) -> Option<Request<Body>> {
-        head.restore(Body::new(body.take_over()?))
+    fn restore((head, method, body): Self::Saved) -> Option<Request<Body>> {
+        let mut request = head.restore(Body::new(body.take_over()?))?;
+        if let Some(method) = method {
+            request.extensions_mut().insert(method);
+        }
+        Some(request)
     }
 }

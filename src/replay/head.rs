@@ -37,6 +37,12 @@ struct Copied {
 impl Head {
     #[inline(always)]
     pub(super) fn copy<B>(request: &Request<B>) -> Self {
+        Self::with_extensions(request, request.extensions())
+    }
+
+    /// A copy that has these extensions in place of the request's.
+    #[inline(always)]
+    pub(super) fn with_extensions<B>(request: &Request<B>, extensions: &Extensions) -> Self {
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
         let mut copied = spare.unwrap_or_default();
         let uri = request.uri();
@@ -45,8 +51,8 @@ impl Head {
         }
         copied.version = request.version();
         copied.scheme = uri.scheme().cloned();
-        if !request.extensions().is_empty() {
-            copied.extensions = request.extensions().clone();
+        if !extensions.is_empty() {
+            copied.extensions = extensions.clone();
         }
         copied.fields.write(request);
         Self(Some(copied))

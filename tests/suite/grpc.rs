@@ -8,7 +8,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 use tonic_prost::ProstCodec;
-use tower::Layer;
+use tower::{Layer, ServiceExt};
 use tower_oauth::OAuthService;
 
 use crate::fixture::{grpc::GrpcServer, *};
@@ -206,5 +206,25 @@ async fn an_open_stream_does_not_hide_a_revocation() {
     for expected in [401, 401, 401, 200] {
         http_body_util::BodyExt::frame(&mut events).await.unwrap().unwrap();
         assert_eq!(rig.call("/").await.unwrap(), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_second_attempt_has_tonics_extension_and_any_other() {
+    for number in [None, Some(7u32)] {
+        let (rig, seen) = (Rig::new(), std::sync::Mutex::new(Vec::new()));
+        let api = tower::service_fn(|request: http::Request<tonic::body::Body>| {
+            let extensions = request.extensions();
+            let method = extensions.get::<tonic::GrpcMethod>().map(|it| it.method().to_owned());
+            seen.lock().unwrap().push((method, extensions.get::<u32>().copied()));
+            async { Ok::<_, tower::BoxError>(reply(401, "")) }
+        });
+        let mut request = post(API, tonic::body::Body::empty());
+        request.extensions_mut().insert(tonic::GrpcMethod::new("Health", "Check"));
+        if let Some(number) = number {
+            request.extensions_mut().insert(number);
+        }
+        rig.layer.layer(api).oneshot(request).await.unwrap();
+        assert_eq!(seen.into_inner().unwrap(), vec![(Some("Check".to_owned()), number); 2]);
     }
 }
