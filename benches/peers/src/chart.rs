@@ -1,78 +1,49 @@
-//! Added time by thread count, as an SVG with one panel per form.
+//! The README's chart: a bar for each way to add a token, in one panel for each figure.
 
-use crate::{
-    Row,
-    harness::{THREADS, cores},
-};
-
-pub type Panel = (&'static str, Vec<(&'static str, Row)>);
-
-/// Ours first, in blue. The rest can be told apart without colour vision (Okabe and Ito's palette).
-const STROKES: [(&str, &str); 6] = [
-    ("#0072b2", "none"),
-    ("#0072b2", "6 4"),
-    ("#d55e00", "none"),
-    ("#e69f00", "6 4"),
-    ("#009e73", "6 4"),
-    ("#cc79a7", "6 4"),
-];
-const LEFT: f64 = 70.0;
-const TOP: f64 = 75.0;
-const WIDTH: f64 = 330.0;
-const HEIGHT: f64 = 260.0;
-const GAP: f64 = 60.0;
-
-fn text(x: f64, y: f64, anchor: &str, size: u8, words: impl std::fmt::Display) -> String {
-    format!(
-        r#"<text x="{x:.0}" y="{y:.0}" text-anchor="{anchor}" font-size="{size}">{words}</text>"#
-    )
+pub struct Panel {
+    pub title: &'static str,
+    pub subtitle: &'static str,
+    pub values: Vec<f64>,
 }
 
-fn line(points: &[(f64, f64)], (colour, dashes): (&str, &str), width: f64) -> String {
-    let points: Vec<_> = points.iter().map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
-    let style = format!(
-        r#"fill="none" stroke="{colour}" stroke-width="{width}" stroke-dasharray="{dashes}""#
-    );
-    format!(r#"<polyline points="{}" {style}/>"#, points.join(" "))
+/// Ours are the first rows.
+const OUR_ROWS: usize = 2;
+const NAMES_WIDTH: f64 = 200.0;
+const PANEL_WIDTH: f64 = 310.0;
+const LONGEST_BAR: f64 = 230.0;
+const TOP: f64 = 66.0;
+const ROW_HEIGHT: f64 = 30.0;
+
+fn text(x: f64, y: f64, style: &str, words: impl std::fmt::Display) -> String {
+    format!(r#"<text x="{x:.0}" y="{y:.0}" {style}>{words}</text>"#)
 }
 
-pub fn svg(panels: &[Panel]) -> String {
-    let highest =
-        panels.iter().flat_map(|(_, series)| series).flat_map(|(_, row)| *row).fold(0.0, f64::max);
-    let step = [100.0, 200.0, 500.0, 1000.0]
-        .into_iter()
-        .find(|step| highest / step <= 7.0)
-        .unwrap_or(2000.0);
-    let steps = (highest / step).ceil();
-    let y = |time: f64| TOP + HEIGHT * (1.0 - time / (steps * step));
-
+pub fn svg(names: &[&str], panels: &[Panel]) -> String {
+    let top_of = |row: usize| TOP + ROW_HEIGHT * row as f64;
+    let width = NAMES_WIDTH + PANEL_WIDTH * panels.len() as f64;
+    let height = top_of(names.len()) + 10.0;
     let mut parts = vec![
-        r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 820 450" font-family="sans-serif">"#.to_owned(),
-        r#"<rect width="820" height="450" fill="white"/>"#.to_owned(),
-        text(410.0, 28.0, "middle", 16, format!("Nanoseconds added to a request, on {} cores (lower is better)", cores())),
+        format!(
+            r#"<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" font-size="13">"#
+        ),
+        r#"<rect width="100%" height="100%" fill="white"/>"#.to_owned(),
     ];
-    for (index, (title, series)) in panels.iter().enumerate() {
-        let left = LEFT + index as f64 * (WIDTH + GAP);
-        let x = |column: usize| left + WIDTH * column as f64 / (THREADS.len() - 1) as f64;
-        parts.push(text(left + WIDTH / 2.0, TOP - 15.0, "middle", 14, title));
-        parts.push(text(left + WIDTH / 2.0, TOP + HEIGHT + 38.0, "middle", 12, "threads"));
-        for time in (0..=steps as u32).map(|n| f64::from(n) * step) {
-            parts.push(line(&[(left, y(time)), (left + WIDTH, y(time))], ("#dddddd", "none"), 1.0));
-            parts.push(text(left - 8.0, y(time) + 4.0, "end", 12, time));
-        }
-        for (column, threads) in THREADS.iter().enumerate() {
-            parts.push(text(x(column), TOP + HEIGHT + 20.0, "middle", 12, threads));
-        }
-        for ((_, row), stroke) in series.iter().zip(STROKES) {
-            let points: Vec<_> =
-                row.iter().enumerate().map(|(column, &time)| (x(column), y(time))).collect();
-            parts.push(line(&points, stroke, 2.5));
-        }
+    for (row, name) in names.iter().enumerate() {
+        parts.push(text(NAMES_WIDTH - 12.0, top_of(row) + 15.0, r#"text-anchor="end""#, name));
     }
-    for (index, ((name, _), stroke)) in panels[0].1.iter().zip(STROKES).enumerate() {
-        let (x, y) = (LEFT + (index / 2) as f64 * 250.0, 402.0 + (index % 2) as f64 * 24.0);
-        parts.push(line(&[(x, y), (x + 28.0, y)], stroke, 2.5));
-        parts.push(text(x + 36.0, y + 4.0, "start", 13, name));
+    for (index, panel) in panels.iter().enumerate() {
+        let left = NAMES_WIDTH + PANEL_WIDTH * index as f64;
+        parts.push(text(left, 28.0, r#"font-weight="bold""#, panel.title));
+        parts.push(text(left, 47.0, r##"fill="#555""##, panel.subtitle));
+        let greatest = panel.values.iter().copied().fold(1.0, f64::max);
+        for (row, value) in panel.values.iter().enumerate() {
+            let (top, length) = (top_of(row), (value / greatest * LONGEST_BAR).max(1.0));
+            let colour = if row < OUR_ROWS { "#0072b2" } else { "#9aa3ad" };
+            parts.push(format!(
+                r#"<rect x="{left}" y="{top}" width="{length:.0}" height="20" fill="{colour}"/>"#
+            ));
+            parts.push(text(left + length + 6.0, top + 15.0, "", format!("{value:.0}")));
+        }
     }
     parts.join("\n") + "\n</svg>\n"
 }

@@ -1,14 +1,17 @@
-//! Prints the tables of docs/performance.md, and writes its chart to the path given, if any.
+//! Prints the tables of docs/performance.md, and writes its chart to the path given, if any. It needs
+//! valgrind.
 
 mod chart;
 #[path = "../../harness/mod.rs"]
 mod harness;
 mod peers;
 
-use harness::{Case, Form, THREADS, median};
+use chart::Panel;
+use harness::{Case, Form, THREADS, median, sharing};
 
 const ROUNDS: usize = 101;
 const CALLS: u64 = 5_000;
+const TRACED_CALLS: u64 = 10;
 
 /// Added nanoseconds per call, by thread count.
 type Row = [f64; THREADS.len()];
@@ -33,45 +36,19 @@ fn measure(cases: &[Case], form: Form) -> (Vec<Row>, Row) {
     (added.into_iter().map(|row| row.map(median)).collect(), first_bare.map(median))
 }
 
-fn report_times(cases: &[Case], compared: &[usize]) {
+/// Returns the times of one service for each thread.
+fn report_times(cases: &[Case]) -> Vec<Row> {
     println!("{} cores, medians of {ROUNDS} rounds of {CALLS} calls a thread", harness::cores());
-    let mut panels = Vec::new();
-    for form in Form::ALL {
+    let [per_thread, _] = Form::ALL.map(|form| {
         let (rows, bare) = measure(cases, form);
         println!("\n| {} | {} |", form.name(), THREADS.map(|n| n.to_string()).join(" | "));
-        for (name, row) in
-            cases.iter().map(|case| case.name).zip(&rows).chain([("the bare call itself", &bare)])
-        {
+        let names = cases.iter().map(|case| case.name);
+        for (name, row) in names.zip(&rows).chain([("the bare call itself", &bare)]) {
             println!("| {name} | {} |", row.map(|time| format!("{time:.0}")).join(" | "));
         }
-        let of = |name| rows[cases.iter().position(|case| case.name.starts_with(name)).unwrap()];
-        let (ours, cf_gears) = (of("tower-oauth"), of("cf-gears"));
-        println!(
-            "of cf-gears: {:.2} at 1 thread, {:.2} at 2",
-            ours[0] / cf_gears[0],
-            ours[1] / cf_gears[1]
-        );
-        println!(
-            "2 threads over 1: {:.2}, and {:.2} for the bare call",
-            ours[1] / ours[0],
-            bare[1] / bare[0]
-        );
-        for pool in ["pool, one key", "pool, 100 keys", "pool, 10,000 keys"] {
-            let (pooled, single) = (of(pool), of("with an extension"));
-            println!(
-                "{pool}: {:.2} of one token; 2 threads over 1: {:.2}",
-                pooled[0] / single[0],
-                pooled[1] / pooled[0]
-            );
-        }
-        panels.push((
-            form.name(),
-            compared.iter().map(|&row| (cases[row].name, rows[row])).collect(),
-        ));
-    }
-    if let Some(path) = std::env::args().nth(1) {
-        std::fs::write(path, chart::svg(&panels)).unwrap();
-    }
+        rows
+    });
+    per_thread
 }
 
 #[cfg(feature = "count-allocations")]
@@ -100,13 +77,38 @@ fn main() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let (mut cases, peers) =
         runtime.block_on(async { (harness::our_cases(), peers::cases().await) });
-    let compared: Vec<_> = (0..2).chain(cases.len()..cases.len() + peers.len()).collect();
-    cases.extend(peers);
+    // The chart has our first two rows and the peers, so those come first.
+    let charted = 2 + peers.len();
+    cases.splice(2..2, peers);
     cases.extend(runtime.block_on(async { harness::floor::cases() }));
+    if sharing::orders().is_some() {
+        let rows = cases[..charted].iter().map(|case| (&*case.layered, TRACED_CALLS));
+        return sharing::make_calls(&rows.collect::<Vec<_>>());
+    }
 
     #[cfg(feature = "count-allocations")]
     report_allocations(&cases);
-    if cfg!(not(feature = "count-allocations")) {
-        report_times(&cases, &compared);
+    if cfg!(feature = "count-allocations") {
+        return;
+    }
+
+    let names: Vec<_> = cases[..charted].iter().map(|case| case.name).collect();
+    let counts = sharing::count("", names.iter().map(|_| TRACED_CALLS));
+    sharing::print(names.iter().copied().zip(counts.iter().copied()));
+    let times = report_times(&cases);
+    let panels = [
+        Panel {
+            title: "Nanoseconds added to a call",
+            subtitle: "on one thread",
+            values: times[..charted].iter().map(|[one_thread, ..]| *one_thread).collect(),
+        },
+        Panel {
+            title: "Writes that threads contend for",
+            subtitle: "in one call, with eight threads",
+            values: counts.iter().map(|[[_, eight_threads], _]| *eight_threads).collect(),
+        },
+    ];
+    if let Some(path) = std::env::args().nth(1) {
+        std::fs::write(path, chart::svg(&names, &panels)).unwrap();
     }
 }
