@@ -1,4 +1,4 @@
-use std::{fmt, panic::AssertUnwindSafe, time::Duration};
+use std::{fmt, panic::AssertUnwindSafe};
 
 use futures_util::{FutureExt, future::BoxFuture};
 
@@ -7,9 +7,6 @@ use crate::{
     error::{Error, ErrorKind},
     token::{Token, TokenKind},
 };
-
-/// How long an authorization server gets to answer, unless set otherwise.
-pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Where a [`TokenManager`](crate::TokenManager) gets its tokens.
 ///

@@ -8,12 +8,9 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 
 use crate::{
-    common::time::Moment,
+    common::{policy::LONGEST_LIFETIME, time::Moment},
     error::{Error, ErrorKind},
 };
-
-/// Longer lifetimes are cut to this, which keeps all arithmetic on times in range.
-pub(crate) const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// An access token, and what the server said about it.
 ///

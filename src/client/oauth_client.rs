@@ -13,8 +13,9 @@ use super::{
     scope::Scopes,
 };
 use crate::{
+    common::policy::DEFAULT_TIMEOUT,
     error::{Error, ErrorKind},
-    source::{DEFAULT_TIMEOUT, StoreKey, TokenSource, digest},
+    source::{StoreKey, TokenSource, digest},
     token::{Token, TokenKind, take_refresh_token},
 };
 

@@ -5,9 +5,13 @@ use std::{ops::RangeInclusive, time::Duration};
 use crate::{
     common::time::{Moment, jitter},
     error::Error,
-    source::DEFAULT_TIMEOUT,
-    token::LONGEST_LIFETIME,
 };
+
+/// How long an authorization server gets to answer, unless set otherwise.
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Longer lifetimes are cut to this, which keeps all arithmetic on times in range.
+pub(crate) const LONGEST_LIFETIME: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// Longer than the proxies in front of a server usually wait for it.
 const EXTRA_TIME_FOR_ROTATION: Duration = Duration::from_secs(90);

@@ -4,10 +4,10 @@ use super::{
     flight::Flight, handle::TokenManager, shared::Shared, stored::UNKNOWN_CREDENTIAL, worker,
 };
 use crate::{
-    common::time::Moment,
+    common::{policy::LONGEST_LIFETIME, time::Moment},
     error::{Error, ErrorKind},
     store::Lease,
-    token::{Dating, Issued, LONGEST_LIFETIME, Token},
+    token::{Dating, Issued, Token},
 };
 
 /// A call of `sign_in` that the worker has yet to finish.

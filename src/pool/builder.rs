@@ -8,7 +8,10 @@ use super::{
     handle::TokenPool,
     tenants::{Factory, Limits, Tenants},
 };
-use crate::{common::policy::bounded, manager::TokenManager, source::DEFAULT_TIMEOUT};
+use crate::{
+    common::policy::{DEFAULT_TIMEOUT, bounded},
+    manager::TokenManager,
+};
 
 /// Settings for a [`TokenPool`]. Made by [`TokenPool::builder`].
 ///

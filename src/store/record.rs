@@ -7,8 +7,8 @@ use serde_json::{Map, Value};
 
 use super::unique_id::unique_id;
 use crate::{
-    common::{json, text, time::Moment},
-    token::{Dating, Issued, LONGEST_LIFETIME, Token},
+    common::{json, policy::LONGEST_LIFETIME, text, time::Moment},
+    token::{Dating, Issued, Token},
 };
 
 const VERSION: u64 = 1;
