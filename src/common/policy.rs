@@ -3,7 +3,7 @@
 use std::{ops::RangeInclusive, time::Duration};
 
 use crate::{
-    common::time::{Moment, jitter},
+    common::time::{Moment, doubling_pause, jitter},
     error::Error,
 };
 
@@ -101,8 +101,8 @@ impl Policy {
     /// How long to leave the source alone after `failures` failed fetches in a row.
     pub(crate) fn backoff(&self, failures: u32, latest: &Error) -> Duration {
         self.stated_wait(latest).unwrap_or_else(|| {
-            let doubled = self.first_backoff.saturating_mul(2u32.saturating_pow(failures - 1));
-            jitter(doubled.min(self.longest_backoff)).min(self.longest_backoff)
+            let doubled = doubling_pause(self.first_backoff, failures - 1, self.longest_backoff);
+            jitter(doubled).min(self.longest_backoff)
         })
     }
 

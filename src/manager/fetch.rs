@@ -11,8 +11,9 @@ use super::{
 };
 use crate::{
     common::{
+        policy::LONGEST_LIFETIME,
         refresh_token::Holders,
-        time::{Stopwatch, jitter},
+        time::{Stopwatch, doubling_pause, jitter},
     },
     error::{Error, ErrorKind},
     source::DynSource,
@@ -54,7 +55,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
 
     // It does not run while the fetch waits for a turn.
     let stopwatch = &mut new_stopwatch();
-    let mut pause = FIRST_PAUSE;
+    let mut pauses = 0;
     loop {
         let result = if refresh_token.is_irreplaceable()
             && let Some(result) =
@@ -66,7 +67,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
             fetch(shared, source, stopwatch, left).await
         };
         turn(result.as_ref().err());
-        let wait = jitter(pause);
+        let wait = jitter(doubling_pause(FIRST_PAUSE, pauses, LONGEST_LIFETIME));
         let has_time = stopwatch.elapsed() + wait < policy.fetch_timeout;
         let error = match result {
             Err(error) if is_transient(&error) && attempts > 1 && has_time => error,
@@ -74,7 +75,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         };
         tracing::debug!(%error, "trying the token request again");
         attempts -= 1;
-        pause = pause.saturating_mul(2);
+        pauses += 1;
         stopwatch.sleep(wait).await;
         turn = take_turn(shared, Need::Request).await.or(Err(error))?;
     }

@@ -22,7 +22,7 @@ use super::{
     task::Task,
 };
 use crate::{
-    common::time::Moment,
+    common::time::{Moment, doubling_pause},
     error::{Error, ErrorKind},
     store::{Lease, Urgency},
     token::Token,
@@ -209,7 +209,7 @@ impl Worker {
     /// Runs beside the flights, so that a slow callback holds up no renewal. It never returns.
     async fn deliver_refresh_tokens(&self) {
         let Some(callback) = &self.shared.callback else { return };
-        let mut pause = FIRST_CALLBACK_PAUSE;
+        let mut failures = 0;
         loop {
             let Some(token) = self.update(|state, _| state.undelivered.front().cloned()).flatten()
             else {
@@ -218,11 +218,11 @@ impl Worker {
             };
             if let Err(error) = callback.call(&token, self.shared.policy.rotation_timeout()).await {
                 tracing::warn!(error, "`on_refresh_token` failed; trying again");
-                sleep(pause).await;
-                pause = LONGEST_CALLBACK_PAUSE.min(pause * 2);
+                sleep(doubling_pause(FIRST_CALLBACK_PAUSE, failures, LONGEST_CALLBACK_PAUSE)).await;
+                failures = failures.saturating_add(1);
                 continue;
             }
-            pause = FIRST_CALLBACK_PAUSE;
+            failures = 0;
             self.shared.update(|state, _| {
                 if state
                     .undelivered

@@ -9,7 +9,7 @@ use super::{
     record::{CLOCK_SKEW, Claim, Record, whole_millis},
 };
 use crate::{
-    common::time::{Clocks, jitter},
+    common::time::{Clocks, doubling_pause, jitter},
     error::{Error, ErrorKind},
 };
 
@@ -63,7 +63,7 @@ impl LeaseWait {
     ) -> Result<Waited<T>, Error> {
         let start = Instant::now();
         let mut deadline = start + self.idle_holder;
-        let mut pause = FIRST_POLL;
+        let mut polls = 0;
         let mut has_lease = false;
         // The claim that we have probed, without any sign of its claimant since.
         let mut unanswered = None;
@@ -103,8 +103,9 @@ impl LeaseWait {
                 let message = format!("the token store's lease was not free within {waited:.1?}");
                 return Err(Error::plain(ErrorKind::Store, message));
             }
-            sleep_until(deadline.min(Instant::now() + jitter(pause))).await;
-            pause = SLOWEST_POLL.min(pause * 2);
+            let pause = jitter(doubling_pause(FIRST_POLL, polls, SLOWEST_POLL));
+            sleep_until(deadline.min(Instant::now() + pause)).await;
+            polls += 1;
         }
     }
 

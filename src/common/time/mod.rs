@@ -20,3 +20,23 @@ pub(crate) use self::{
 pub(crate) fn jitter(time: Duration) -> Duration {
     time.mul_f64(0.9 + 0.2 * fastrand::f64())
 }
+
+/// The pause after so many earlier ones: `first`, and then twice as long each time, up to `longest`.
+pub(crate) fn doubling_pause(first: Duration, earlier: u32, longest: Duration) -> Duration {
+    first.saturating_mul(2u32.saturating_pow(earlier)).min(longest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_doubles_up_to_its_bound_and_never_overflows() {
+        let pause =
+            |earlier| doubling_pause(Duration::from_secs(1), earlier, Duration::from_secs(30));
+        assert_eq!(
+            [0, 1, 4, 5, u32::MAX].map(|earlier| pause(earlier).as_secs()),
+            [1, 2, 16, 30, 30]
+        );
+    }
+}

@@ -9,7 +9,7 @@ use super::{
     known::{Known, KnownSignIn, Unsaved},
 };
 use crate::{
-    common::{refresh_token::Holders, sync::lock},
+    common::{refresh_token::Holders, sync::lock, time::doubling_pause},
     error::{Error, ErrorKind},
     store::{
         bounded::Lease,
@@ -99,7 +99,7 @@ impl SharedRecord {
         let heartbeat = self.store.heartbeat();
         let slowest =
             if self.refresh_token.is_only_copy() { heartbeat } else { SLOWEST_SAVE_RETRY };
-        (heartbeat / 4).saturating_mul(2u32.saturating_pow(failures)).min(slowest)
+        doubling_pause(heartbeat / 4, failures, slowest)
     }
 
     pub(super) async fn save(&self, lease: &mut Lease) {
