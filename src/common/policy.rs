@@ -1,4 +1,4 @@
-//! A manager's settings, and the times that follow from them.
+//! A manager's settings, and every time that follows from them.
 
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -83,21 +83,6 @@ impl Policy {
         Schedule { requested_at, renew_at, wait_at, expires_at }
     }
 
-    /// How long the reply to an irreplaceable refresh token is waited for.
-    pub(crate) fn rotation_timeout(&self) -> Duration {
-        self.fetch_timeout + EXTRA_TIME_FOR_ROTATION
-    }
-
-    /// The last of a sign-in's attempts may begin just before the fetch's deadline.
-    pub(crate) fn longest_fetch_of_sign_in(&self) -> Duration {
-        self.fetch_timeout + self.rotation_timeout()
-    }
-
-    /// A client with a grant may try its refresh token first.
-    pub(crate) fn longest_fetch_with_grant(&self) -> Duration {
-        self.fetch_timeout * 2
-    }
-
     /// How long to leave the source alone after `failures` failed fetches in a row.
     pub(crate) fn backoff(&self, failures: u32, latest: &Error) -> Duration {
         self.stated_wait(latest).unwrap_or_else(|| {
@@ -114,15 +99,121 @@ impl Policy {
     }
 }
 
+/// Every time that follows from `fetch_timeout`. Whatever they add up to, a caller waits no longer than
+/// `fetch_timeout` itself, and the work goes on without it.
+impl Policy {
+    /// `flush` waits in so many steps, since each can replace a worker whose runtime has stalled.
+    pub(crate) const FLUSH_STEPS: u32 = 4;
+
+    /// The one attempt with the refresh token of a client that has another grant. It ends while callers
+    /// are still waiting, so that the grant can be used in the same fetch.
+    pub(crate) fn refresh_timeout(&self) -> Duration {
+        self.tenths(9)
+    }
+
+    /// How long the reply to a sign-in's refresh token is waited for, or a call of `on_refresh_token`.
+    pub(crate) fn rotation_timeout(&self) -> Duration {
+        self.fetch_timeout + EXTRA_TIME_FOR_ROTATION
+    }
+
+    /// The last of a sign-in's attempts may begin just before the fetch's deadline.
+    pub(crate) fn longest_fetch_of_sign_in(&self) -> Duration {
+        self.fetch_timeout + self.rotation_timeout()
+    }
+
+    /// A client with a grant may try its refresh token first.
+    pub(crate) fn longest_fetch_with_grant(&self) -> Duration {
+        self.fetch_timeout * 2
+    }
+
+    pub(crate) fn time_to_keep_permit(&self) -> Duration {
+        time_to_keep_permit(self.fetch_timeout)
+    }
+
+    /// How often a worker shows that its runtime is running, and extends its lease.
+    pub(crate) fn heartbeat(&self) -> Duration {
+        self.tenths(1)
+    }
+
+    /// A worker with no heartbeat for this long counts as stalled.
+    pub(crate) fn stall_limit(&self) -> Duration {
+        self.tenths(5)
+    }
+
+    pub(crate) fn flush_step(&self) -> Duration {
+        self.fetch_timeout / 2
+    }
+
+    pub(crate) fn store_call_timeout(&self) -> Duration {
+        self.tenths(2)
+    }
+
+    /// Short, so that a dead holder is soon gone.
+    pub(crate) fn lease_term(&self) -> Duration {
+        self.tenths(4)
+    }
+
+    /// How long to wait for the lease of a holder that shows no sign of working.
+    pub(crate) fn wait_for_idle_holder(&self) -> Duration {
+        self.tenths(9)
+    }
+
+    /// How long to wait for the lease in any case.
+    pub(crate) fn longest_lease_wait(&self) -> Duration {
+        self.longest_fetch_of_sign_in()
+    }
+
+    /// The pause after a save has failed for the first time.
+    pub(crate) fn first_save_pause(&self) -> Duration {
+        self.heartbeat() / 4
+    }
+
+    fn tenths(&self, tenths: u32) -> Duration {
+        self.fetch_timeout / 10 * tenths
+    }
+}
+
+/// How long requests keep their permits of a limit while they wait for work that has this timeout: a
+/// fetch, or a pool's factory. The work may need such a permit, and must then have time to succeed.
+pub(crate) fn time_to_keep_permit(timeout: Duration) -> Duration {
+    timeout / 10 * 3
+}
+
+/// The most that a runtime which stands still can take from a timeout of this length.
+pub(crate) fn stopwatch_step(timeout: Duration) -> Duration {
+    (timeout / 10).clamp(Duration::from_millis(1), Duration::from_secs(1))
+}
+
 /// Keeps a time that the user set in the range where arithmetic on it is safe.
 pub(crate) fn bounded(time: Duration) -> Duration {
     time.clamp(Duration::from_millis(1), LONGEST_LIFETIME)
 }
 
-/// How long requests keep their permits of a limit while they wait for work that has this timeout.
-///
-/// Keeping them is back-pressure. But the work may need a permit of the same limit, so they are
-/// given back while it still has time to succeed.
-pub(crate) fn time_to_keep_permit(timeout: Duration) -> Duration {
-    timeout / 10 * 3
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_of_fetch_timeout_fit_each_other() {
+        for fetch_timeout in [Duration::from_millis(1), DEFAULT_TIMEOUT, LONGEST_LIFETIME] {
+            let it = Policy { fetch_timeout, ..Policy::default() };
+            // Callers are still waiting when a client goes on with its grant, or without the store.
+            assert!(it.refresh_timeout() < fetch_timeout);
+            assert!(it.wait_for_idle_holder() < fetch_timeout);
+            // A fetch that needs a permit gets one with most of its time left.
+            assert!(it.time_to_keep_permit() * 2 < it.refresh_timeout());
+            // A few late heartbeats are no stall.
+            assert!(it.heartbeat() * 3 < it.stall_limit());
+            // `flush` finds a stalled worker by its second step, and has time left for a new one.
+            assert!(it.stall_limit() <= it.flush_step());
+            assert_eq!(it.flush_step() * Policy::FLUSH_STEPS, fetch_timeout * 2);
+            // A lease outlasts a heartbeat and the slowest call that extends it.
+            assert!(it.heartbeat() + it.store_call_timeout() < it.lease_term());
+            // A waiter outlasts a dead holder's lease and one probe, and any fetch of a live holder.
+            assert!(it.lease_term() * 2 < it.wait_for_idle_holder());
+            assert!(it.longest_fetch_with_grant() <= it.longest_lease_wait());
+            assert!(it.longest_fetch_of_sign_in() <= it.longest_lease_wait());
+            assert!(it.first_save_pause() <= it.heartbeat());
+        }
+    }
 }

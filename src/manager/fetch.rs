@@ -37,11 +37,10 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
     let mut turn = take_turn(shared, Need::Request).await?;
     let new_stopwatch = || Stopwatch::for_span(policy.fetch_timeout);
 
-    // A client that has another grant gives its refresh token one attempt. That ends while the
-    // callers are still waiting, so that the grant can be used in the same fetch.
+    // A client that has another grant gives its refresh token one attempt.
     if !refresh_token.is_irreplaceable()
         && let Some(result) =
-            refresh(shared, source, &mut new_stopwatch(), policy.fetch_timeout / 10 * 9).await
+            refresh(shared, source, &mut new_stopwatch(), policy.refresh_timeout()).await
     {
         turn(result.as_ref().err());
         let error = match result {

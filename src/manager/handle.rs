@@ -9,7 +9,12 @@ use super::{
     stats::Stats,
     worker,
 };
-use crate::{common::time::portable_timeout, error::Error, source::TokenSource, token::Token};
+use crate::{
+    common::{policy::Policy, time::portable_timeout},
+    error::Error,
+    source::TokenSource,
+    token::Token,
+};
 
 /// Holds one token and keeps it fresh, with one fetch at a time however many callers there are.
 ///
@@ -101,17 +106,14 @@ impl TokenManager {
         for flight in running {
             let _ = self.outcome(&flight).await;
         }
-        // The wait is split into steps, because each step can replace a worker whose runtime has
-        // stalled.
-        for _ in 0..4 {
+        for _ in 0..Policy::FLUSH_STEPS {
             let saving = worker::update(&self.shared, |state, _, has_runtime| {
                 let is_needed =
                     self.shared.has_unsaved(state) && (has_runtime || state.task.is_some());
                 is_needed.then(|| state.flush.get_or_insert_default().clone())
             });
             let Some(flight) = saving else { return };
-            if let Some(Ok(_)) =
-                self.outcome_within(&flight, self.shared.policy.fetch_timeout / 2).await
+            if let Some(Ok(_)) = self.outcome_within(&flight, self.shared.policy.flush_step()).await
             {
                 return;
             }

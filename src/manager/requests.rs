@@ -13,10 +13,7 @@ use super::{
     state::State,
     worker,
 };
-use crate::{
-    common::{policy::time_to_keep_permit, time::Moment},
-    error::Error,
-};
+use crate::{common::time::Moment, error::Error};
 
 /// The token that a request was refused with is being replaced, or has been.
 pub(crate) struct Replacement {
@@ -126,7 +123,7 @@ impl TokenManager {
         let oldest = queue.and_then(|queue| queue.oldest_request());
         let started_at = own.into_iter().chain(oldest).min();
         let fetched_for = started_at.map_or(Duration::ZERO, |instant| instant.elapsed());
-        time_to_keep_permit(self.shared.policy.fetch_timeout).saturating_sub(fetched_for)
+        self.shared.policy.time_to_keep_permit().saturating_sub(fetched_for)
     }
 
     pub(crate) fn has_tokio_timer(&self) -> bool {

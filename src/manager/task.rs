@@ -12,7 +12,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::common::sync::lock;
+use crate::common::{policy::Policy, sync::lock};
 
 pub(super) struct Task {
     runtime: Handle,
@@ -20,6 +20,7 @@ pub(super) struct Task {
     /// Wakes the task when there is new work.
     pub(super) wake: Notify,
     heartbeat: Duration,
+    stall_limit: Duration,
     activity: Mutex<Activity>,
 }
 
@@ -36,12 +37,13 @@ impl Activity {
 }
 
 impl Task {
-    pub(super) fn new(runtime: Handle, fetch_timeout: Duration) -> Self {
+    pub(super) fn new(runtime: Handle, policy: &Policy) -> Self {
         Self {
             runtime,
             abort: OnceLock::new(),
             wake: Notify::new(),
-            heartbeat: fetch_timeout / 10,
+            heartbeat: policy.heartbeat(),
+            stall_limit: policy.stall_limit(),
             activity: Mutex::new(Activity::now()),
         }
     }
@@ -67,7 +69,7 @@ impl Task {
     }
 
     pub(super) fn is_stalled(&self) -> bool {
-        lock(&self.activity).last_ran_at.elapsed() > self.heartbeat * 5
+        lock(&self.activity).last_ran_at.elapsed() > self.stall_limit
     }
 
     /// Whether callers on `runtime` have found it stalled for `limit`. A caller on its own runtime

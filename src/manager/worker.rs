@@ -53,7 +53,7 @@ pub(super) fn update<T>(
         match &state.task {
             Some(task) if state.flights().count() > had_flights => task.wake.notify_one(),
             None if state.flights().count() > 0 || shared.has_unsaved(state) => {
-                started = Some(Arc::new(Task::new(runtime, policy.fetch_timeout)));
+                started = Some(Arc::new(Task::new(runtime, policy)));
                 state.task.clone_from(&started);
             }
             _ => {}

@@ -12,7 +12,10 @@ use super::{
     record::{Record, Unreadable},
 };
 use crate::{
-    common::time::{Clocks, running_timeout},
+    common::{
+        policy::Policy,
+        time::{Clocks, running_timeout},
+    },
     error::{Error, ErrorKind},
     source::StoreKey,
 };
@@ -30,11 +33,10 @@ impl Lease {
 pub(super) struct BoundedStore {
     pub(super) store: Box<dyn DynStore>,
     pub(super) key: StoreKey,
-    pub(super) call_timeout: Duration,
-    /// Short, so that a dead holder is soon gone.
-    pub(super) lease_term: Duration,
-    /// `None` for the record of a sign-in, which never expires.
-    pub(super) expiry_clock: Option<Clocks>,
+    pub(super) policy: Policy,
+    pub(super) clocks: Clocks,
+    /// The record of a sign-in does not.
+    pub(super) may_expire: bool,
 }
 
 impl BoundedStore {
@@ -61,15 +63,16 @@ impl BoundedStore {
 
     /// Extends the lease, or takes it anew. Returns whether it is ours now.
     pub(super) async fn hold(&self, lease: &mut Lease) -> Result<bool, Error> {
+        let term = self.policy.lease_term();
         if let Some(held) = &lease.0 {
-            match self.call("extend the lease in", self.store.extend(held, self.lease_term)).await {
+            match self.call("extend the lease in", self.store.extend(held, term)).await {
                 Ok(()) => return Ok(true),
                 Err(error) => tracing::debug!(%error, "the lease may have run out"),
             }
         }
         // If the lease is not free, our old handle is kept, since it may be the one that still
         // holds it.
-        let taken = self.call("lease", self.store.try_lease(&self.key, self.lease_term)).await?;
+        let taken = self.call("lease", self.store.try_lease(&self.key, term)).await?;
         let Some(taken) = taken else { return Ok(false) };
         lease.0 = Some(taken);
         Ok(true)
@@ -82,22 +85,17 @@ impl BoundedStore {
         }
         let heartbeat = async {
             loop {
-                sleep(self.heartbeat()).await;
+                sleep(self.policy.heartbeat()).await;
                 let _ = self.hold(lease).await;
             }
         };
         select(pin!(work), pin!(heartbeat)).await.factor_first().0
     }
 
-    pub(super) fn heartbeat(&self) -> Duration {
-        self.lease_term / 4
-    }
-
     pub(super) async fn save(&self, lease: &Lease, record: &Record) -> Result<(), Error> {
         let encoded = record.encode();
         let bytes = encoded.as_ref().map(|text| text.as_bytes());
-        let keep_for =
-            self.expiry_clock.as_ref().map(|clocks| record.useful_for(clocks.now().system_time()));
+        let keep_for = self.may_expire.then(|| record.useful_for(self.clocks.now().system_time()));
         let save = async {
             let lease = lease.0.as_ref().ok_or("no lease is held")?;
             match bytes.zip(keep_for) {
@@ -115,7 +113,7 @@ impl BoundedStore {
             && let Err(error) = self.call("release the lease in", self.store.release(lease)).await
         {
             tracing::debug!(%error, "leaving the lease to run out");
-            return self.lease_term;
+            return self.policy.lease_term();
         }
         Duration::ZERO
     }
@@ -126,12 +124,16 @@ impl BoundedStore {
         call: impl Future<Output = Result<T, BoxError>>,
     ) -> Result<T, Error> {
         // A panic in the heartbeat must not take the fetch beside it along.
-        let result =
-            match running_timeout(self.call_timeout, AssertUnwindSafe(call).catch_unwind()).await {
-                Some(Ok(result)) => result,
-                Some(Err(_)) => Err("it panicked".into()),
-                None => Err(format!("no answer within {:?}", self.call_timeout).into()),
-            };
+        let result = match running_timeout(
+            self.policy.store_call_timeout(),
+            AssertUnwindSafe(call).catch_unwind(),
+        )
+        .await
+        {
+            Some(Ok(result)) => result,
+            Some(Err(_)) => Err("it panicked".into()),
+            None => Err(format!("no answer within {:?}", self.policy.store_call_timeout()).into()),
+        };
         result.map_err(|cause| {
             Error::caused(ErrorKind::Store, format!("could not {verb} the token store"), cause)
         })

@@ -9,21 +9,15 @@ use super::{
     record::{CLOCK_SKEW, Claim, Record, whole_millis},
 };
 use crate::{
-    common::time::{Clocks, doubling_pause, jitter},
+    common::{
+        policy::Policy,
+        time::{doubling_pause, jitter},
+    },
     error::{Error, ErrorKind},
 };
 
 const FIRST_POLL: Duration = Duration::from_millis(10);
 const SLOWEST_POLL: Duration = Duration::from_millis(200);
-
-pub(super) struct LeaseWait {
-    /// How long to wait for a holder that shows no sign of working.
-    pub(super) idle_holder: Duration,
-    /// How long to wait in any case.
-    pub(super) longest: Duration,
-    /// The term of this process's own leases.
-    pub(super) term: Duration,
-}
 
 /// What a waiter makes of the record.
 pub(super) enum Reading<T> {
@@ -52,42 +46,40 @@ enum Step {
     KeepAway,
 }
 
-impl LeaseWait {
+impl BoundedStore {
     /// Polls until `read` has its answer, or the lease is ours. The caller releases the lease.
-    pub(super) async fn run<T>(
+    pub(super) async fn wait_for_lease<T>(
         &self,
-        store: &BoundedStore,
         lease: &mut Lease,
-        clocks: &Clocks,
         mut read: impl FnMut(&Record) -> Reading<T>,
     ) -> Result<Waited<T>, Error> {
         let start = Instant::now();
-        let mut deadline = start + self.idle_holder;
+        let mut deadline = start + self.policy.wait_for_idle_holder();
         let mut polls = 0;
         let mut has_lease = false;
         // The claim that we have probed, without any sign of its claimant since.
         let mut unanswered = None;
         loop {
             // Read again once the lease is ours: its last holder may have just saved.
-            let record = store.load().await?;
+            let record = self.load().await?;
             let doubtful = match read(&record) {
                 Reading::Answer(answer) => return Ok(Waited::Answer(answer)),
                 Reading::NeedsAbandonedLease if record.claim != unanswered => record.claim,
                 Reading::NeedsAbandonedLease | Reading::NeedsLease => None,
             };
-            let now = clocks.now().system_time();
-            let step = self.next_step(doubtful, has_lease, now);
+            let now = self.clocks.now().system_time();
+            let step = next_step(doubtful, has_lease, now, &self.policy);
             let is_busy =
                 step == Step::KeepAway || record.claim.is_some_and(|claim| now < claim.until);
             has_lease = match step {
                 Step::Proceed => return Ok(Waited::Leased(record)),
-                Step::TakeLease => store.hold(lease).await?,
+                Step::TakeLease => self.hold(lease).await?,
                 Step::Probe(claim) => {
-                    unanswered = Some(self.probe(store, lease, record, claim, now).await?);
-                    store.hold(lease).await?
+                    unanswered = Some(self.probe(lease, record, claim, now).await?);
+                    self.hold(lease).await?
                 }
                 Step::KeepAway => {
-                    store.release(lease).await;
+                    self.release(lease).await;
                     false
                 }
             };
@@ -96,7 +88,8 @@ impl LeaseWait {
             }
             unanswered = None;
             if is_busy {
-                deadline = (Instant::now() + self.idle_holder).min(start + self.longest);
+                deadline = (Instant::now() + self.policy.wait_for_idle_holder())
+                    .min(start + self.policy.longest_lease_wait());
             }
             if Instant::now() >= deadline {
                 let waited = start.elapsed();
@@ -109,16 +102,6 @@ impl LeaseWait {
         }
     }
 
-    /// `doubtful` is a claim whose process may be alive, and hold a successor that it has yet to save.
-    fn next_step(&self, doubtful: Option<Claim>, has_lease: bool, now: SystemTime) -> Step {
-        match doubtful {
-            Some(claim) if self.is_being_probed(claim, now) => Step::KeepAway,
-            _ if !has_lease => Step::TakeLease,
-            Some(claim) => Step::Probe(claim),
-            None => Step::Proceed,
-        }
-    }
-
     /// Leaves the lease free for a whole term, in which a claimant that is alive takes it back.
     /// Returns the claim as it was written.
     ///
@@ -126,35 +109,44 @@ impl LeaseWait {
     /// just to look, the claimant might never find it free.
     async fn probe(
         &self,
-        store: &BoundedStore,
         lease: &mut Lease,
         mut record: Record,
         claim: Claim,
         now: SystemTime,
     ) -> Result<Claim, Error> {
-        let term = self.term_of(claim);
+        let term = term_of(claim, &self.policy);
         // The other waiters keep away for a second term, so that this process gets the lease first.
         let probed = Claim { probed_until: Some(whole_millis(now + term * 2)), ..claim };
         record.claim = Some(probed);
-        store.save(lease, &record).await?;
-        let lingers_for = store.release(lease).await;
+        self.save(lease, &record).await?;
+        let lingers_for = self.release(lease).await;
         // The term counts only if the store works, so that the claimant could use it.
         let end = Instant::now() + lingers_for + term;
-        while Instant::now() < end && store.load().await?.claim == Some(probed) {
-            sleep(SLOWEST_POLL.min(store.heartbeat())).await;
+        while Instant::now() < end && self.load().await?.claim == Some(probed) {
+            sleep(SLOWEST_POLL.min(self.policy.heartbeat())).await;
         }
         Ok(probed)
     }
+}
 
-    /// An end that is too far off is from a host whose clock is wrong.
-    fn is_being_probed(&self, claim: Claim, now: SystemTime) -> bool {
-        let left = claim.probed_until.and_then(|end| end.duration_since(now).ok());
-        left.is_some_and(|left| left <= self.term_of(claim) * 2 + CLOCK_SKEW)
+/// `doubtful` is a claim whose process may be alive, and hold a successor that it has yet to save.
+fn next_step(doubtful: Option<Claim>, has_lease: bool, now: SystemTime, policy: &Policy) -> Step {
+    match doubtful {
+        Some(claim) if is_being_probed(claim, now, policy) => Step::KeepAway,
+        _ if !has_lease => Step::TakeLease,
+        Some(claim) => Step::Probe(claim),
+        None => Step::Proceed,
     }
+}
 
-    fn term_of(&self, claim: Claim) -> Duration {
-        claim.term.min(self.longest).max(self.term)
-    }
+/// An end that is too far off is from a host whose clock is wrong.
+fn is_being_probed(claim: Claim, now: SystemTime, policy: &Policy) -> bool {
+    let left = claim.probed_until.and_then(|end| end.duration_since(now).ok());
+    left.is_some_and(|left| left <= term_of(claim, policy) * 2 + CLOCK_SKEW)
+}
+
+fn term_of(claim: Claim, policy: &Policy) -> Duration {
+    claim.term.min(policy.longest_lease_wait()).max(policy.lease_term())
 }
 
 #[cfg(test)]
@@ -164,7 +156,6 @@ mod tests {
     #[test]
     fn a_doubtful_claim_is_probed_by_one_waiter_at_a_time() {
         let (now, secs) = (SystemTime::now(), Duration::from_secs);
-        let wait = LeaseWait { idle_holder: secs(9), longest: secs(110), term: secs(4) };
         let probed = |probed_until| Claim { by: 7, until: now, term: secs(4), probed_until };
         let [unprobed, running, over, absurd] =
             [None, Some(now + secs(8)), Some(now - secs(1)), Some(now + secs(999))].map(probed);
@@ -179,7 +170,11 @@ mod tests {
             (Some(absurd), true, Step::Probe(absurd)),
         ];
         for (doubtful, has_lease, expected) in cases {
-            assert_eq!(wait.next_step(doubtful, has_lease, now), expected, "{doubtful:?}");
+            assert_eq!(
+                next_step(doubtful, has_lease, now, &Policy::default()),
+                expected,
+                "{doubtful:?}"
+            );
         }
     }
 }

@@ -46,11 +46,11 @@ impl SharedRecord {
             }
             Reading::NeedsLease
         };
-        let waited = self.lease_wait.run(&self.store, lease, &self.clocks, retire_tokens).await;
+        let waited = self.store.wait_for_lease(lease, retire_tokens).await;
         let emptied = |record, mark| {
             let mut emptied = self.decide(credential, |process| process.emptied(record));
             if mark == SignOutMark::Always {
-                emptied.sign_in_id = Some(SignInId::new(self.clocks.now()));
+                emptied.sign_in_id = Some(SignInId::new(self.store.clocks.now()));
             }
             emptied
         };

@@ -44,7 +44,6 @@ use super::{
     credential::CredentialCheck,
     record::Record,
     unique_id::unique_id,
-    waiting::LeaseWait,
 };
 use crate::{
     common::{
@@ -60,10 +59,7 @@ use crate::{
 pub(crate) struct SharedRecord {
     rules: &'static dyn Rules,
     store: BoundedStore,
-    lease_wait: LeaseWait,
     refresh_token: Arc<RefreshToken>,
-    clocks: Clocks,
-    policy: Policy,
     random_id: u32,
     known: Mutex<Known>,
     on_sign_in_change: Box<dyn Fn() + Send + Sync>,
@@ -80,36 +76,18 @@ impl SharedRecord {
         policy: Policy,
         on_sign_in_change: impl Fn() + Send + Sync + 'static,
     ) -> Self {
-        let tenth = policy.fetch_timeout / 10;
         let mut known = Known::default();
         if let Some(initial) = refresh_token.get() {
             known.refresh_tokens.insert(initial.expose_secret());
         }
-        let (rules, expiry_clock): (&dyn Rules, _) = if refresh_token.is_irreplaceable() {
-            (&signed_in::SignedIn, None)
-        } else {
-            (&with_grant::WithGrant, Some(clocks.clone()))
-        };
+        let is_signed_in = refresh_token.is_irreplaceable();
         Self {
-            rules,
-            store: BoundedStore {
-                store,
-                key,
-                call_timeout: tenth * 2,
-                lease_term: tenth * 4,
-                expiry_clock,
-            },
-            lease_wait: LeaseWait {
-                idle_holder: tenth * 9,
-                longest: policy.rotation_timeout() + policy.fetch_timeout,
-                term: tenth * 4,
-            },
+            rules: if is_signed_in { &signed_in::SignedIn } else { &with_grant::WithGrant },
+            store: BoundedStore { store, key, policy, clocks, may_expire: !is_signed_in },
             random_id: unique_id() as u32,
             known: Mutex::new(known),
             on_sign_in_change: Box::new(on_sign_in_change),
             refresh_token,
-            clocks,
-            policy,
         }
     }
 
@@ -118,12 +96,11 @@ impl SharedRecord {
         rule(&Process {
             // Workers that were forked from one parent differ only in their process ids.
             id: self.random_id ^ std::process::id(),
-            now: self.clocks.now(),
+            now: self.store.clocks.now(),
             credential,
             known: &lock(&self.known),
             refresh_token: self.refresh_token.snapshot(),
-            policy: &self.policy,
-            lease_term: self.store.lease_term,
+            policy: &self.store.policy,
             lease_kind: self.store.store.lease_kind(),
         })
     }

@@ -43,7 +43,7 @@ impl SharedRecord {
                     Err(trouble) => break 'wait Err(trouble),
                 }
             }
-            self.lease_wait.run(&self.store, lease, &self.clocks, take_in).await
+            self.store.wait_for_lease(lease, take_in).await
         };
         let claimed = match waited {
             Ok(Waited::Answer(answer)) => {
@@ -69,7 +69,7 @@ impl SharedRecord {
         if lease.is_some() {
             // Callers are waiting, so the whole save gets only the time of one store call. The
             // worker tries again if that is not enough.
-            running_timeout(self.store.call_timeout, self.save(lease)).await;
+            running_timeout(self.store.policy.store_call_timeout(), self.save(lease)).await;
         }
         drop(place);
         if self.has_unsaved() {

@@ -108,7 +108,6 @@ pub(super) struct Process<'a> {
     pub(super) known: &'a Known,
     pub(super) refresh_token: Option<Held>,
     pub(super) policy: &'a Policy,
-    pub(super) lease_term: Duration,
     pub(super) lease_kind: LeaseKind,
 }
 
@@ -142,7 +141,7 @@ impl Process<'_> {
 
     pub(super) fn claim_for(&self, time: Duration) -> Claim {
         let until = self.now.plus(time).system_time();
-        Claim { by: self.id, until, term: self.lease_term, probed_until: None }
+        Claim { by: self.id, until, term: self.policy.lease_term(), probed_until: None }
     }
 
     /// The error for a fetch, if the server has told our credential to wait.

@@ -32,7 +32,7 @@ impl SharedRecord {
         issued: &Issued,
     ) -> Result<(), Error> {
         let credential = CredentialCheck::new(&self.store.key, credential_digest);
-        let id = SignInId::new(self.clocks.now());
+        let id = SignInId::new(self.store.clocks.now());
         let mut known = Known { sign_in: KnownSignIn::Saving(id), ..Known::default() };
         known.access_tokens.insert(issued.token.secret());
         known.unsaved =
@@ -40,7 +40,7 @@ impl SharedRecord {
         *lock(&self.known) = known;
 
         let read = |_: &Record| Reading::<()>::NeedsLease;
-        let result = match self.lease_wait.run(&self.store, lease, &self.clocks, read).await {
+        let result = match self.store.wait_for_lease(lease, read).await {
             Ok(_) => self.write_unsaved(lease).await,
             Err(error) => Err(error),
         };
@@ -58,8 +58,8 @@ impl SharedRecord {
         credential: &CredentialCheck,
     ) {
         let known = &mut *lock(&self.known);
-        let wait = result.as_ref().err().and_then(|error| self.policy.stated_wait(error));
-        let hold_off_until = wait.map(|wait| self.clocks.now().plus(wait).system_time());
+        let wait = result.as_ref().err().and_then(|error| self.store.policy.stated_wait(error));
+        let hold_off_until = wait.map(|wait| self.store.clocks.now().plus(wait).system_time());
         let (access, credential) = match (result, known.unsaved.take()) {
             (Ok(issued), _) => {
                 known.access_tokens.insert(issued.token.secret());
@@ -76,7 +76,7 @@ impl SharedRecord {
 
     /// Whether a token is waiting to be saved.
     pub(crate) fn has_unsaved(&self) -> bool {
-        let is_live = |stored: &StoredToken| stored.date(self.clocks.now()).is_some();
+        let is_live = |stored: &StoredToken| stored.date(self.store.clocks.now()).is_some();
         let has_token = |unsaved: &Unsaved| {
             self.refresh_token.is_only_copy() || unsaved.access.as_ref().is_some_and(is_live)
         };
@@ -96,10 +96,10 @@ impl SharedRecord {
     pub(crate) async fn retry_save(&self, lease: &mut Lease, failures: u32) -> Duration {
         self.save(lease).await;
         // For a sign-in, each try also shows the others that this process is alive.
-        let heartbeat = self.store.heartbeat();
+        let heartbeat = self.store.policy.heartbeat();
         let slowest =
             if self.refresh_token.is_only_copy() { heartbeat } else { SLOWEST_SAVE_RETRY };
-        doubling_pause(heartbeat / 4, failures, slowest)
+        doubling_pause(self.store.policy.first_save_pause(), failures, slowest)
     }
 
     pub(super) async fn save(&self, lease: &mut Lease) {

@@ -122,7 +122,6 @@ pub(super) fn process<T>(text: &str, rule: impl FnOnce(&Process<'_>) -> T) -> T 
         known: &known,
         refresh_token,
         policy: &Policy::default(),
-        lease_term: HOUR,
         lease_kind,
     })
 }
