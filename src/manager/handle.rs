@@ -6,6 +6,7 @@ use super::{
     builder::TokenManagerBuilder,
     flight::{Flight, Outcome},
     shared::Shared,
+    state::Job,
     stats::Stats,
     worker,
 };
@@ -88,7 +89,8 @@ impl TokenManager {
         let flight = worker::update(&self.shared, |state, _, has_runtime| {
             state.retire(&self.shared.refresh_token);
             state.retire_sign_ins();
-            has_runtime.then(|| state.revocation.get_or_insert_default().clone())
+            let queued = state.queued_revocation().cloned();
+            has_runtime.then(|| queued.unwrap_or_else(|| state.queue_job(Job::Revoke)))
         });
         self.outcome(&flight.ok_or_else(Error::no_runtime)?).await.map(drop)
     }
@@ -110,7 +112,7 @@ impl TokenManager {
             let saving = worker::update(&self.shared, |state, _, has_runtime| {
                 let is_needed =
                     self.shared.has_unsaved(state) && (has_runtime || state.task.is_some());
-                is_needed.then(|| state.flush.get_or_insert_default().clone())
+                is_needed.then(|| state.request_flush())
             });
             let Some(flight) = saving else { return };
             if let Some(Ok(_)) = self.outcome_within(&flight, self.shared.policy.flush_step()).await

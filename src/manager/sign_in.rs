@@ -1,21 +1,12 @@
 //! Taking the token of a person's sign-in.
 
-use super::{
-    flight::Flight, handle::TokenManager, shared::Shared, stored::UNKNOWN_CREDENTIAL, worker,
-};
+use super::{handle::TokenManager, shared::Shared, state::Job, stored::UNKNOWN_CREDENTIAL, worker};
 use crate::{
     common::{policy::LONGEST_LIFETIME, time::Moment},
     error::{Error, ErrorKind},
     store::Lease,
     token::{Dating, Issued, Token},
 };
-
-/// A call of `sign_in` that the worker has yet to finish.
-pub(super) struct SignIn {
-    pub(super) token: Token,
-    pub(super) at: Moment,
-    pub(super) flight: Flight,
-}
 
 impl TokenManager {
     /// Takes the token of a person's sign-in, and returns once it is saved.
@@ -39,12 +30,7 @@ impl TokenManager {
             ));
         }
         let flight = worker::update(&self.shared, |state, now, has_runtime| {
-            if !has_runtime {
-                return None;
-            }
-            let flight = Flight::default();
-            state.sign_ins.push_back(SignIn { token, at: now, flight: flight.clone() });
-            Some(flight)
+            has_runtime.then(|| state.queue_job(Job::SignIn { token, at: now }))
         });
         self.outcome(&flight.ok_or_else(Error::no_runtime)?).await?;
 

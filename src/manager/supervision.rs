@@ -66,9 +66,7 @@ impl TokenManager {
             if !self.needs_sign_in() {
                 record.forget_unsaved();
             }
-            if let Some(task) = self.shared.inspect(|state, _| state.task.clone()) {
-                task.wake.notify_one();
-            }
+            self.shared.inspect(|state, _| state.wake_worker());
         }
     }
 

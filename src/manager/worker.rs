@@ -48,15 +48,10 @@ pub(super) fn update<T>(
         if state.task.as_ref().is_some_and(|task| task.is_overdue(&runtime, limit)) {
             overdue = state.interrupt(stalled(), &shared.refresh_token);
         }
-        let had_flights = state.flights().count();
         let result = change(state, now, true);
-        match &state.task {
-            Some(task) if state.flights().count() > had_flights => task.wake.notify_one(),
-            None if state.flights().count() > 0 || shared.has_unsaved(state) => {
-                started = Some(Arc::new(Task::new(runtime, policy)));
-                state.task.clone_from(&started);
-            }
-            _ => {}
+        if state.task.is_none() && (state.flights().next().is_some() || shared.has_unsaved(state)) {
+            started = Some(Arc::new(Task::new(runtime, policy)));
+            state.task.clone_from(&started);
         }
         result
     });
@@ -177,11 +172,7 @@ impl Worker {
             Ok(()) => tracing::info!("revoked the tokens"),
             Err(error) => tracing::warn!(%error, "could not revoke every token"),
         }
-        self.update(|state, _| {
-            if let Some(flight) = state.revoking.take() {
-                flight.finish(result.map(|()| None));
-            }
-        });
+        self.update(|state, _| state.end_job(result));
     }
 
     /// Tries once to save. If anything is still unsaved, it pauses, and new work ends the pause

@@ -68,6 +68,7 @@ impl State {
             return;
         }
         self.renewal = Some(Renewal::new(self.stats.fetches));
+        self.wake_worker();
         let is_doubtful = self.usable(now).is_some_and(|held| {
             held.status == Status::Refused || now.reached(held.schedule.wait_at)
         });

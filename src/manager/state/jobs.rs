@@ -8,7 +8,6 @@ use crate::{
     error::{Error, ErrorKind},
     manager::{
         flight::{Flight, Place},
-        sign_in::SignIn,
         task::Task,
     },
     store::Urgency,
@@ -24,19 +23,35 @@ pub(in crate::manager) enum Job {
 }
 
 impl State {
-    /// With `None`, the worker is to end. No fetch starts while a revocation is waiting.
+    pub(in crate::manager) fn queue_job(&mut self, job: Job) -> Flight {
+        let flight = Flight::default();
+        self.jobs.push_back((job, flight.clone()));
+        self.wake_worker();
+        flight
+    }
+
+    /// The revocation that is waiting, which covers all that happens before it begins.
+    pub(in crate::manager) fn queued_revocation(&self) -> Option<&Flight> {
+        self.jobs.iter().find(|(job, _)| matches!(job, Job::Revoke)).map(|(_, flight)| flight)
+    }
+
+    pub(in crate::manager) fn request_flush(&mut self) -> Flight {
+        if self.flush.is_none() {
+            self.wake_worker();
+        }
+        self.flush.get_or_insert_default().clone()
+    }
+
+    /// With `None`, the worker is to end.
     pub(in crate::manager) fn next_job(
         &mut self,
         has_unsaved: bool,
         now: Moment,
         policy: &Policy,
     ) -> Option<Job> {
-        self.revoking = self.revocation.take();
-        if self.revoking.is_some() {
-            Some(Job::Revoke)
-        } else if let Some(SignIn { token, at, flight }) = self.sign_ins.pop_front() {
-            self.signing_in = Some(flight);
-            Some(Job::SignIn { token, at })
+        if let Some((job, flight)) = self.jobs.pop_front() {
+            self.running_job = Some(flight);
+            Some(job)
         } else if self.renewal.is_some() {
             let is_good = self.held.as_ref().is_some_and(|held| held.status == Status::Good);
             let can_wait = is_good && self.expires_in(now) > Some(policy.longest_backoff * 2);
@@ -71,7 +86,7 @@ impl State {
         let renewal = self.renewal.take()?;
         let mut pause = None;
         let outcome = match result {
-            Ok(issued) if self.revocation.is_some() => {
+            Ok(issued) if self.queued_revocation().is_some() => {
                 self.unrevoked.add(Some(&issued.token), refresh_token.take());
                 Ok(None)
             }
@@ -116,7 +131,7 @@ impl State {
         now: Moment,
         policy: &Policy,
     ) {
-        if self.revocation.is_some() {
+        if self.queued_revocation().is_some() {
             self.unrevoked.add(Some(&issued.token), None);
             result = Err(signed_out_meanwhile());
         } else {
@@ -127,18 +142,24 @@ impl State {
                 renewal.flight.finish(Ok(None));
             }
         }
-        if let Some(flight) = self.signing_in.take() {
+        self.end_job(result);
+    }
+
+    pub(in crate::manager) fn end_job(&mut self, result: Result<(), Error>) {
+        if let Some(flight) = self.running_job.take() {
             flight.finish(result.map(|()| None));
         }
     }
 
     /// A revocation also covers the sign-ins that were asked for before it.
     pub(in crate::manager) fn retire_sign_ins(&mut self) {
-        for SignIn { mut token, flight, .. } in self.sign_ins.drain(..) {
+        self.jobs.retain_mut(|(job, flight)| {
+            let Job::SignIn { token, .. } = job else { return true };
             let refresh_token = token.take_refresh_token();
-            self.unrevoked.add(Some(&token), refresh_token);
+            self.unrevoked.add(Some(token), refresh_token);
             flight.finish(Err(signed_out_meanwhile()));
-        }
+            false
+        });
     }
 
     /// Ends every flight of a worker that will not go on, and returns its task. That says nothing
@@ -149,17 +170,15 @@ impl State {
         refresh_token: &RefreshToken,
     ) -> Option<Arc<Task>> {
         self.was_interrupted |= self.renewal.is_some();
-        if self.revocation.is_some() {
+        if self.queued_revocation().is_some() {
             self.retire(refresh_token);
         }
         for flight in self.flights() {
             flight.finish(Err(error.clone()));
         }
-        self.sign_ins.clear();
+        self.jobs.clear();
+        self.running_job = None;
         self.renewal = None;
-        self.revoking = None;
-        self.revocation = None;
-        self.signing_in = None;
         self.flush = None;
         self.task.take()
     }
@@ -171,8 +190,7 @@ impl State {
     /// The revocations, the sign-ins and the renewal.
     pub(in crate::manager) fn running(&self) -> impl Iterator<Item = &Flight> {
         let renewal = self.renewal.as_ref().map(|renewal| &renewal.flight);
-        let sign_ins = self.signing_in.iter().chain(self.sign_ins.iter().map(|next| &next.flight));
-        self.revoking.iter().chain(&self.revocation).chain(sign_ins).chain(renewal)
+        self.running_job.iter().chain(self.jobs.iter().map(|(_, flight)| flight)).chain(renewal)
     }
 }
 

@@ -22,7 +22,6 @@ use crate::{
         flight::{Flight, Renewal},
         queue::FetchQueue,
         revocation::Unrevoked,
-        sign_in::SignIn,
         slot::{Generation, PreparedToken},
         stats::Stats,
         task::Task,
@@ -42,12 +41,10 @@ pub(super) struct State {
     /// How many callers are waiting for a token.
     pub(super) callers: usize,
     pub(super) queue: Option<Arc<dyn FetchQueue>>,
-    /// The revocation that is next, and the one that is running.
-    pub(super) revocation: Option<Flight>,
-    pub(super) revoking: Option<Flight>,
-    /// The sign-ins that are next, oldest first, and the one that is being saved.
-    pub(super) sign_ins: VecDeque<SignIn>,
-    signing_in: Option<Flight>,
+    /// The revocations and sign-ins that have been asked for, oldest first. They go before a renewal.
+    jobs: VecDeque<(Job, Flight)>,
+    /// The one of those that the worker is doing.
+    running_job: Option<Flight>,
     pub(super) flush: Option<Flight>,
     /// Refresh tokens that `on_refresh_token` has yet to take, oldest first.
     pub(super) undelivered: VecDeque<SecretString>,
@@ -89,6 +86,12 @@ pub(super) struct Backoff {
 impl State {
     pub(super) fn renewal(&self) -> Option<&Renewal> {
         self.renewal.as_ref()
+    }
+
+    pub(super) fn wake_worker(&self) {
+        if let Some(task) = &self.task {
+            task.wake.notify_one();
+        }
     }
 
     pub(super) fn invalidate(&mut self) {

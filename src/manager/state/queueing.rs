@@ -22,11 +22,10 @@ impl State {
     }
 
     fn note_disinterest(&mut self, note: impl FnOnce(&mut Renewal)) {
-        if let (Some(renewal), Some(task)) = (&mut self.renewal, &self.task) {
-            note(renewal);
-            if renewal.place == Place::InQueue {
-                task.wake.notify_one();
-            }
+        let Some(renewal) = &mut self.renewal else { return };
+        note(renewal);
+        if renewal.place == Place::InQueue {
+            self.wake_worker();
         }
     }
 
@@ -37,7 +36,7 @@ impl State {
         // With a token, the renewal is ahead of time, and no caller is meant to wait for it.
         let is_abandoned = renewal.has_lost_a_caller && !has_token;
         // The worker does one thing at a time. Callers that are waiting will ask again.
-        let is_in_the_way = self.revocation.is_some() || !self.sign_ins.is_empty();
+        let is_in_the_way = !self.jobs.is_empty();
         let is_unwanted =
             is_in_the_way || (self.callers == 0 && (is_abandoned || renewal.is_flushed));
         renewal.place = if is_unwanted { Place::Dropped } else { Place::InQueue };
