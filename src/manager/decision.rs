@@ -40,16 +40,17 @@ pub(super) enum Decision {
     Use { token: Arc<PreparedToken>, until: Moment },
     /// Wait for the renewal, and then ask again.
     Wait { flight: Flight, at_most_until: Option<Instant> },
-    /// There is no token, and none is being fetched. The error is that of the last fetch. Without
-    /// one, there was no runtime to fetch on.
-    Fail(Option<Error>),
+    /// There is no token, and the last fetch has just failed with this error.
+    Fail(Error),
+    /// There is no token, and no runtime to fetch one on.
+    NoRuntime,
 }
 
 impl Decision {
     pub(super) fn into_token(self) -> Option<Arc<PreparedToken>> {
         match self {
             Self::Use { token, .. } => Some(token),
-            Self::Wait { .. } | Self::Fail(_) => None,
+            Self::Wait { .. } | Self::Fail(_) | Self::NoRuntime => None,
         }
     }
 }

@@ -86,7 +86,7 @@ impl TokenManager {
     /// use, and another call tries those that are worth it. A server that revokes only refresh
     /// tokens causes no error if there was one.
     pub async fn revoke(&self) -> Result<(), Error> {
-        let flight = worker::update(&self.shared, |state, _, has_runtime| {
+        let flight = worker::update_and_start(&self.shared, |state, _, has_runtime| {
             state.retire(&self.shared.refresh_token);
             state.retire_sign_ins();
             let queued = state.queued_revocation().cloned();
@@ -101,7 +101,7 @@ impl TokenManager {
     /// A refresh token that cannot be saved is tried for twice the
     /// [`fetch_timeout`](TokenManagerBuilder::fetch_timeout). [`Stats::unsaved`] tells how it ended.
     pub async fn flush(&self) {
-        let running = worker::update(&self.shared, |state, _, _| {
+        let running = worker::update_and_start(&self.shared, |state, _, _| {
             state.note_flush();
             state.running().cloned().collect::<Vec<_>>()
         });
@@ -109,7 +109,7 @@ impl TokenManager {
             let _ = self.outcome(&flight).await;
         }
         for _ in 0..Policy::FLUSH_STEPS {
-            let saving = worker::update(&self.shared, |state, _, has_runtime| {
+            let saving = worker::update_and_start(&self.shared, |state, _, has_runtime| {
                 let is_needed =
                     self.shared.has_unsaved(state) && (has_runtime || state.task.is_some());
                 is_needed.then(|| state.request_flush())
@@ -151,7 +151,7 @@ impl TokenManager {
         if outcome.is_some() || flight.finds_caller_late(until) {
             return outcome;
         }
-        let is_stalled = worker::update(&self.shared, |state, _, _| {
+        let is_stalled = worker::update_and_start(&self.shared, |state, _, _| {
             state.task.as_ref().is_some_and(|task| task.is_stalled())
         });
         // That update ends the flight if it has given a stalled worker up.

@@ -45,7 +45,7 @@ impl TokenManager {
     }
 
     pub(super) fn renew_if_due_and<T>(&self, then: impl FnOnce(&mut State, Moment) -> T) -> T {
-        worker::update(&self.shared, |state, now, has_runtime| {
+        worker::update_and_start(&self.shared, |state, now, has_runtime| {
             if has_runtime {
                 state.start_renewal_if_due(now, &self.shared.policy);
             }
@@ -76,7 +76,8 @@ impl TokenManager {
         let error = loop {
             let (flight, until) = match self.ask(caller) {
                 Decision::Use { token, .. } => return Ok(token),
-                Decision::Fail(error) => return Err(error.unwrap_or_else(Error::no_runtime)),
+                Decision::Fail(error) => return Err(error),
+                Decision::NoRuntime => return Err(Error::no_runtime()),
                 Decision::Wait { flight, at_most_until } => {
                     (flight, at_most_until.map_or(deadline, |until| until.min(deadline)))
                 }

@@ -1,4 +1,13 @@
 //! What all clones of a manager share, and the one function through which its state changes.
+//!
+//! A manager has five mutexes. A thread that holds one may take only those that come after it:
+//!
+//! 1. the `State`;
+//! 2. what the `SharedRecord` knows;
+//! 3. the `RefreshToken`'s token, its granted scopes, or the `Task`'s activity. Nothing is locked while
+//!    one of these three is.
+//!
+//! None is held across an `await`.
 
 use std::sync::{Arc, Mutex};
 

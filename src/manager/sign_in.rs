@@ -29,7 +29,7 @@ impl TokenManager {
                  the person's token with one from its own grant",
             ));
         }
-        let flight = worker::update(&self.shared, |state, now, has_runtime| {
+        let flight = worker::update_and_start(&self.shared, |state, now, has_runtime| {
             has_runtime.then(|| state.queue_job(Job::SignIn { token, at: now }))
         });
         self.outcome(&flight.ok_or_else(Error::no_runtime)?).await?;

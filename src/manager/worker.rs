@@ -31,9 +31,9 @@ use crate::{
 const FIRST_CALLBACK_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_CALLBACK_PAUSE: Duration = Duration::from_secs(5);
 
-/// Changes the state, and then starts or wakes the worker if there is work. The last argument of
-/// `change` says whether there is a runtime to start a worker on.
-pub(super) fn update<T>(
+/// As `Shared::update`, for a change that may ask for work. It starts a worker if none is running, or
+/// if that one has stalled. The last argument of `change` says whether there is a runtime for one.
+pub(super) fn update_and_start<T>(
     shared: &Arc<Shared>,
     change: impl FnOnce(&mut State, Moment, bool) -> T,
 ) -> T {
@@ -87,8 +87,8 @@ impl Worker {
         select(pin!(beside), pin!(self.run_jobs())).await;
     }
 
-    /// `None` if the manager has given this worker up.
-    fn update<T>(&self, change: impl FnOnce(&mut State, Moment) -> T) -> Option<T> {
+    /// As `Shared::update`, unless the manager has given this worker up.
+    fn update_if_current<T>(&self, change: impl FnOnce(&mut State, Moment) -> T) -> Option<T> {
         self.shared.update(|state, now| {
             let is_ours = state.task.as_ref().is_some_and(|task| Arc::ptr_eq(task, &self.task));
             is_ours.then(|| change(state, now))
@@ -102,7 +102,7 @@ impl Worker {
         let mut failed_saves = 0;
         let next =
             |state: &mut State, now| state.next_job(shared.has_unsaved(state), now, &shared.policy);
-        while let Some(job) = self.update(next).flatten() {
+        while let Some(job) = self.update_if_current(next).flatten() {
             match job {
                 Job::Revoke => {
                     self.revoke(&mut lease)
@@ -139,7 +139,7 @@ impl Worker {
             .as_ref()
             .map(|issued| (issued.lifetime, issued.is_from_store()))
             .map_err(Error::clone);
-        let pause = self.update(|state, now| {
+        let pause = self.update_if_current(|state, now| {
             state.end_renewal(result, &shared.refresh_token, now, &shared.policy)
         });
         match (news, pause.flatten()) {
@@ -157,13 +157,15 @@ impl Worker {
             Ok(()) => tracing::info!("signed in"),
             Err(error) => tracing::warn!(%error, "could not save the sign-in"),
         }
-        self.update(|state, now| state.end_sign_in(issued, result, now, &self.shared.policy));
+        self.update_if_current(|state, now| {
+            state.end_sign_in(issued, result, now, &self.shared.policy)
+        });
     }
 
     async fn revoke(&self, lease: &mut Lease) {
         let shared = &*self.shared;
         // The renewal before it may have brought another refresh token.
-        self.update(|state, _| state.retire(&shared.refresh_token));
+        self.update_if_current(|state, _| state.retire(&shared.refresh_token));
         let result = match &shared.record {
             Some(record) => Box::pin(stored::revoke(shared, record, lease)).await,
             None => revocation::revoke_all(shared, &*shared.source).await,
@@ -172,7 +174,7 @@ impl Worker {
             Ok(()) => tracing::info!("revoked the tokens"),
             Err(error) => tracing::warn!(%error, "could not revoke every token"),
         }
-        self.update(|state, _| state.end_job(result));
+        self.update_if_current(|state, _| state.end_job(result));
     }
 
     /// Tries once to save. If anything is still unsaved, it pauses, and new work ends the pause
@@ -183,7 +185,7 @@ impl Worker {
             Some(record) => Box::pin(record.retry_save(lease, failures)).await,
             None => LONGEST_CALLBACK_PAUSE,
         };
-        let has_unsaved = self.update(|state, _| {
+        let has_unsaved = self.update_if_current(|state, _| {
             // An access token is not worth holding up a process's exit for more than one try.
             let is_at_stake = shared.record.is_some() && shared.refresh_token.is_only_copy();
             let is_done = !is_at_stake && state.undelivered.is_empty();
@@ -202,7 +204,8 @@ impl Worker {
         let Some(callback) = &self.shared.callback else { return };
         let mut failures = 0;
         loop {
-            let Some(token) = self.update(|state, _| state.undelivered.front().cloned()).flatten()
+            let Some(token) =
+                self.update_if_current(|state, _| state.undelivered.front().cloned()).flatten()
             else {
                 self.deliver.notified().await;
                 continue;
@@ -237,6 +240,8 @@ impl Drop for Worker {
         } else {
             "was cancelled: its tokio runtime stopped"
         };
-        self.update(|state, _| state.interrupt(interrupted(how), &self.shared.refresh_token));
+        self.update_if_current(|state, _| {
+            state.interrupt(interrupted(how), &self.shared.refresh_token)
+        });
     }
 }

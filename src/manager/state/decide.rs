@@ -35,8 +35,8 @@ impl State {
                 (Some(renewal), _) => {
                     Decision::Wait { flight: renewal.flight.clone(), at_most_until: None }
                 }
-                (None, Some(backoff)) => Decision::Fail(Some(backoff.latest.clone())),
-                (None, None) => Decision::Fail(None),
+                (None, Some(backoff)) => Decision::Fail(backoff.latest.clone()),
+                (None, None) => Decision::NoRuntime,
             };
         };
 
