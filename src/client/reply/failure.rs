@@ -13,37 +13,37 @@ use crate::{
     error::{Error, ErrorKind},
 };
 
-/// The codes that decide what happens next. They are never masked, whatever the secret is.
-const KNOWN_CODES: [(&str, ErrorKind); 28] = [
-    ("access_denied", ErrorKind::Rejected),
-    ("authorization_declined", ErrorKind::Rejected),
-    ("authorization_pending", ErrorKind::Rejected),
-    ("expired_token", ErrorKind::Rejected),
-    ("invalid_request", ErrorKind::Rejected),
-    ("invalid_client", ErrorKind::Rejected),
-    ("invalid_grant", ErrorKind::Rejected),
-    ("invalid_token", ErrorKind::Rejected),
-    ("invalid_dpop_proof", ErrorKind::Rejected),
-    ("use_dpop_nonce", ErrorKind::Rejected),
-    ("invalid_scope", ErrorKind::Rejected),
-    ("invalid_target", ErrorKind::Rejected),
-    ("unauthorized_client", ErrorKind::Rejected),
-    ("unsupported_grant_type", ErrorKind::Rejected),
-    ("unsupported_token_type", ErrorKind::Rejected),
-    ("bad_refresh_token", ErrorKind::Rejected),
-    ("invalid_refresh_token", ErrorKind::Rejected),
-    ("interaction_required", ErrorKind::Rejected),
-    ("consent_required", ErrorKind::Rejected),
-    ("login_required", ErrorKind::Rejected),
-    ("mfa_required", ErrorKind::Rejected),
-    ("internal_error", ErrorKind::Unavailable),
-    ("internal_server_error", ErrorKind::Unavailable),
-    ("server_error", ErrorKind::Unavailable),
-    ("temporarily_unavailable", ErrorKind::Unavailable),
-    ("rate_limit_exceeded", ErrorKind::RateLimited),
-    ("slow_down", ErrorKind::RateLimited),
-    ("too_many_requests", ErrorKind::RateLimited),
+/// The codes that decide what happens next, by their kind. They are never masked, whatever the secret
+/// is.
+const KNOWN_CODES: [(ErrorKind, &[&str]); 6] = [
+    (ErrorKind::Rejected, &REFUSALS),
+    (ErrorKind::Rejected, &DEAD_REFRESH_TOKEN),
+    (ErrorKind::Rejected, &PERSON_WANTED),
+    (ErrorKind::Rejected, &ANSWERS_TO_POLLS),
+    (
+        ErrorKind::Unavailable,
+        &["internal_error", "internal_server_error", "server_error", "temporarily_unavailable"],
+    ),
+    (ErrorKind::RateLimited, &["rate_limit_exceeded", "slow_down", "too_many_requests"]),
 ];
+const REFUSALS: [&str; 10] = [
+    "invalid_request",
+    "invalid_client",
+    "invalid_token",
+    "invalid_dpop_proof",
+    "use_dpop_nonce",
+    "invalid_scope",
+    "invalid_target",
+    "unauthorized_client",
+    "unsupported_grant_type",
+    "unsupported_token_type",
+];
+const DEAD_REFRESH_TOKEN: [&str; 3] =
+    ["invalid_grant", "bad_refresh_token", "invalid_refresh_token"];
+const PERSON_WANTED: [&str; 4] =
+    ["interaction_required", "consent_required", "login_required", "mfa_required"];
+const ANSWERS_TO_POLLS: [&str; 4] =
+    ["access_denied", "authorization_declined", "authorization_pending", "expired_token"];
 
 const TELLING_FIELDS: [&str; 10] = [
     "error",
@@ -69,12 +69,8 @@ pub(in crate::client) enum Blame {
 /// Programs drop a person's connection for these answers, so none is here on a guess.
 pub(in crate::client) fn blame_for_refresh(error: &Error) -> Option<Blame> {
     match error.oauth_code().filter(|_| error.kind() == ErrorKind::Rejected)? {
-        "invalid_grant" | "bad_refresh_token" | "invalid_refresh_token" => {
-            Some(Blame::RefreshToken)
-        }
-        "interaction_required" | "consent_required" | "login_required" | "mfa_required" => {
-            Some(Blame::Session)
-        }
+        code if DEAD_REFRESH_TOKEN.contains(&code) => Some(Blame::RefreshToken),
+        code if PERSON_WANTED.contains(&code) => Some(Blame::Session),
         // Dex has this code for every fault of a refresh.
         "invalid_request" if error.is_described_with("refresh token expired") => {
             Some(Blame::Session)
@@ -104,9 +100,10 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
         Ok(Content::Text(text)) => (None, mask.apply(&page_text(text))),
         Err(unreadable) => (None, unreadable.to_string()),
     };
-    let known = KNOWN_CODES
-        .iter()
-        .find(|(known, _)| code.is_some_and(|code| known.eq_ignore_ascii_case(code)));
+    let known = KNOWN_CODES.iter().find_map(|&(kind, codes)| {
+        let code = code?;
+        Some((*codes.iter().find(|known| known.eq_ignore_ascii_case(code))?, kind))
+    });
     // A web page or a document of another kind is more likely from a firewall or a wrong URL.
     let is_bare = match &content {
         Ok(Content::Text(text)) => !text.starts_with('<'),
@@ -118,7 +115,7 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
         StatusCode::REQUEST_TIMEOUT => ErrorKind::Unavailable,
         status if status.is_server_error() => ErrorKind::Unavailable,
         status if status.is_redirection() => ErrorKind::InvalidReply,
-        _ if code.is_some() => known.map_or(ErrorKind::Rejected, |&(_, kind)| kind),
+        _ if code.is_some() => known.map_or(ErrorKind::Rejected, |(_, kind)| kind),
         StatusCode::UNAUTHORIZED => ErrorKind::Rejected,
         StatusCode::BAD_REQUEST | StatusCode::FORBIDDEN if is_bare => ErrorKind::Rejected,
         _ => ErrorKind::InvalidReply,
@@ -132,7 +129,7 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
     } else if !said.is_empty() {
         message += &format!(": {said}");
     }
-    let code = known.map(|&(known, _)| known.to_owned()).or(code.map(|code| mask.apply(code)));
+    let code = known.map(|(known, _)| known.to_owned()).or(code.map(|code| mask.apply(code)));
     let mut error = Error::plain(kind, message).with_status(reply.status).with_oauth_code(code);
     if let Ok(Content::Fields(fields)) = &content {
         error = error.with_claims(match fields.get("claims") {
@@ -158,16 +155,7 @@ fn oauth_code(fields: &Fields) -> Option<&str> {
     let is_phrase =
         |code: &str| code.contains(' ') || matches!(code, "" | "Unauthorized" | "Forbidden");
     // Twitch answers the device flow's polls with the code in `message`.
-    let is_answer_to_poll = |code: &&str| {
-        matches!(
-            *code,
-            "authorization_pending"
-                | "authorization_declined"
-                | "access_denied"
-                | "slow_down"
-                | "expired_token"
-        )
-    };
+    let is_answer_to_poll = |code: &&str| ANSWERS_TO_POLLS.contains(code) || *code == "slow_down";
     text("error").filter(|code| !is_phrase(code)).or(text("message").filter(is_answer_to_poll))
 }
 
