@@ -51,3 +51,25 @@ impl Scopes<'_> {
 fn is_default(scope: &str) -> bool {
     scope == ".default" || scope.ends_with("/.default")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refresh_asks_for_no_more_than_was_granted() {
+        // Wanted, granted, a refresh's scopes, and those of a sign-in that other versions share.
+        let cases = [
+            ("read", "read write", "read", "read write"),
+            ("read write", "read", "read", "read"),
+            ("read offline_access", "read", "read offline_access", "read offline_access"),
+            ("email", "https://id/email", "https://id/email", "https://id/email"),
+            ("a b", "a,b", "a b", "a,b"),
+            ("openid api/.default", "api/read", "api/.default", "api/.default"),
+        ];
+        for (wanted, granted, for_refresh, all_granted) in cases {
+            let scopes = Scopes { wanted, granted, uses_id_token: false };
+            assert_eq!([scopes.for_refresh(), scopes.all_granted()], [for_refresh, all_granted]);
+        }
+    }
+}

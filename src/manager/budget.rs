@@ -31,7 +31,7 @@ pub(super) struct Budget {
     has_reported_ceiling: bool,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum BudgetVerdict {
     Granted {
         is_refundable: bool,
@@ -104,5 +104,55 @@ impl Bucket {
 
     fn take(&mut self, now: Moment, rate: Rate) {
         self.full_at = self.full_at.max(now.monotonic).saturating_add(nanos(rate.interval));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{BudgetVerdict::*, *};
+
+    const SPARE: BudgetVerdict = Granted { is_refundable: true };
+    const FOR_A_RUN: BudgetVerdict = Granted { is_refundable: false };
+
+    /// `r` is a refusal, `a` an acceptance, `f` a refund, and `w` a wait of 31 s.
+    fn verdicts(events: &str, burst: u32) -> Vec<BudgetVerdict> {
+        let (mut budget, mut now, mut verdicts) =
+            (Budget::default(), Moment::default(), Vec::new());
+        for event in events.chars() {
+            match event {
+                'a' => budget.note_accepted(),
+                'f' => budget.refund(),
+                'w' => now = now.plus(ALLOWANCE.interval),
+                _ => {
+                    let verdict =
+                        budget.spend(now, Rate { burst, interval: Duration::from_secs(5) });
+                    if let Granted { .. } = verdict {
+                        budget.note_new_token();
+                    }
+                    verdicts.push(verdict);
+                }
+            }
+        }
+        verdicts
+    }
+
+    #[test]
+    fn spare_renewals_come_back_with_time_or_with_a_refund() {
+        assert_eq!(verdicts("rrrr", 30), [SPARE, SPARE, SPARE, Denied]);
+        for events in ["rrrwrr", "rrrfrr"] {
+            assert_eq!(verdicts(events, 30)[3..], [SPARE, Denied], "{events}");
+        }
+    }
+
+    #[test]
+    fn a_run_of_refusals_gets_one_renewal_for_each_acceptance() {
+        let run = [Denied, Denied, Denied, FOR_A_RUN];
+        assert_eq!(verdicts("rrrrrrrrrrr", 30)[3..], [run, [Denied; 4]].concat());
+        assert_eq!(verdicts("rrrrrrrarrrr", 30)[3..], [run, run].concat());
+    }
+
+    #[test]
+    fn the_ceiling_is_reported_once() {
+        assert_eq!(verdicts("rrrr", 2), [SPARE, SPARE, CeilingReached, Denied]);
     }
 }
