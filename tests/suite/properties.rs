@@ -16,8 +16,8 @@ use tower::BoxError;
 use tower_oauth::ReplayBody;
 
 use crate::{
+    client::replies::{EPOCH_2031, gzip, jwt, read, read_in_2031, utf16},
     fixture::*,
-    replies::{EPOCH_2031, gzip, jwt, read, read_in_2031, utf16},
 };
 
 fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {

@@ -1,0 +1,104 @@
+//! The answers that ask for a new sign-in, and those that only look like them.
+
+use serde_json::json;
+use tokio::time::sleep;
+use tower_oauth::{ErrorKind, Token};
+
+use crate::{
+    client::workloads::id_token_for, fixture::*, memory_store::*, store::changing_sign_in::who,
+    store::named_sign_in::*,
+};
+
+fn refusal(code: &str, description: &str) -> Answer {
+    Answer::new(400, json!({ "error": code, "error_description": description }).to_string())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_wants_the_person_is_asked_again_after_each_pause() {
+    let answers = [
+        refusal("invalid_request", "Refresh token expired."),
+        refusal("interaction_required", "AADSTS50076"),
+        refusal("consent_required", ""),
+        refusal("login_required", ""),
+        Answer::new(403, r#"{"error":"mfa_required","mfa_token":"a"}"#),
+    ];
+    for answer in answers {
+        let fleet = Fleet::new();
+        let tokens = process(&fleet).tokens;
+        tokens.sign_in(token_of(&fleet.provider, "ann")).await.unwrap();
+        tokens.invalidate();
+        fleet.provider.state().outage = Some(answer);
+        for _ in 0..600 {
+            assert_eq!(who(&tokens).await, Err(ErrorKind::SignInRequired));
+            sleep(millis(100)).await;
+        }
+        assert!((5..=7).contains(&fleet.provider.token_requests()));
+        fleet.provider.state().outage = None;
+        sleep(secs(30)).await;
+        assert_eq!(who(&tokens).await.unwrap(), "at-1");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_other_answer_asks_for_a_sign_in() {
+    let answers = [
+        refusal("invalid_request", "No refresh token is found in request."),
+        refusal("invalid_client", "Refresh token expired."),
+        refusal("account_selection_required", ""),
+        Answer::new(503, r#"{"error":"login_required"}"#),
+        Answer::new(400, r#"{"message":"invalid_grant"}"#),
+        Answer::new(200, r#"{"access_token":null,"status":"down for maintenance"}"#),
+    ];
+    for answer in answers {
+        let provider = Provider::new();
+        provider.state().outage = Some(answer);
+        let tokens = manager(oauth(&provider).refresh_token("first").use_id_token());
+        assert_ne!(tokens.token().await.unwrap_err().kind(), ErrorKind::SignInRequired);
+    }
+    let provider = Provider::new();
+    provider.answer_next(refusal("interaction_required", ""));
+    assert_eq!(who(&manager(oauth(&provider))).await, Err(ErrorKind::Rejected));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_that_brings_no_id_token_asks_for_a_sign_in_and_is_made_again() {
+    let provider = lenient();
+    provider.answer_next(ok_json(json!({ "access_token": "a" })));
+    provider.answer_next(ok_json(json!({ "id_token": id_token_for(600) })));
+    let tokens = manager(oauth(&provider).refresh_token("first").use_id_token());
+    assert_eq!(who(&tokens).await, Err(ErrorKind::SignInRequired));
+    sleep(secs(2)).await;
+    tokens.token().await.unwrap();
+    assert_eq!(provider.grants(), ["first"; 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_for_an_id_token_keeps_openid_although_the_server_does_not_list_it() {
+    let cases = [
+        ("openid api://cluster/use", "openid api://cluster/use"),
+        (
+            "openid profile offline_access api://cluster/use",
+            "api://cluster/use openid offline_access",
+        ),
+        ("openid profile api://cluster/.default", "openid api://cluster/.default"),
+    ];
+    for (wanted, sent) in cases {
+        let provider = lenient();
+        let tokens = manager(oauth(&provider).signed_in_as("ann").scope(wanted).use_id_token());
+        let token = Token::new("id").unwrap().with_refresh_token("first");
+        tokens.sign_in(token.with_scope("api://cluster/use")).await.unwrap();
+        tokens.invalidate();
+        let _ = tokens.token().await;
+        assert_eq!(provider.last_token_request().field("scope").unwrap(), sent);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_whose_lasting_token_was_revoked_asks_for_a_sign_in() {
+    let fleet = Fleet::new();
+    process(&fleet).tokens.sign_in(Token::new("revoked").unwrap()).await.unwrap();
+    let command = process(&fleet);
+    assert_eq!(command.call("/").await.unwrap_err().kind(), ErrorKind::SignInRequired);
+    command.tokens.sign_in(token_of(&fleet.provider, "ann")).await.unwrap();
+    assert_eq!(command.accepted_token().await, "ann");
+}

@@ -1,0 +1,2 @@
+pub mod browser_flow;
+mod device_flow;

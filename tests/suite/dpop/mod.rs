@@ -1,0 +1,4 @@
+pub mod clocks;
+pub mod nonces;
+mod proofs;
+mod wrong_date;

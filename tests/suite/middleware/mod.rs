@@ -1,0 +1,11 @@
+pub mod back_pressure;
+mod composition;
+#[cfg(feature = "tonic")]
+mod grpc;
+mod late_polls;
+mod origins;
+#[cfg(feature = "reqwest-middleware")]
+mod reqwest;
+mod retry;
+mod stack_simulation;
+mod waiting;

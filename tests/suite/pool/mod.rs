@@ -1,0 +1,7 @@
+pub mod eviction;
+mod keys;
+mod outages;
+mod queues;
+mod removal;
+mod simulation;
+mod stress;

@@ -1,0 +1,13 @@
+mod by_name_alone;
+pub mod changing_sign_in;
+#[cfg(feature = "file-store")]
+mod file_store;
+mod fleet;
+mod fleet_simulation;
+#[cfg(all(unix, feature = "redis"))]
+mod fork;
+pub mod late_saves;
+pub mod named_sign_in;
+mod record_owner;
+pub mod sign_in;
+mod sign_in_simulation;
