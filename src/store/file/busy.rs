@@ -12,23 +12,25 @@ use std::{
 const LONGEST_WAIT: Duration = Duration::from_millis(1500);
 const PAUSE: Duration = Duration::from_millis(10);
 
-const ERROR_ACCESS_DENIED: i32 = 5;
-const ERROR_SHARING_VIOLATION: i32 = 32;
+/// Access denied, a sharing violation, a deleted file whose name is still there, and a mapped file.
+const BUSY_ON_WINDOWS: [i32; 4] = [5, 32, 80, 1224];
 
 /// Blocks the thread, and tries `operation` again for as long as its file may be busy.
 pub(super) fn when_free<T>(operation: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let start = Instant::now();
     loop {
         match operation() {
-            Err(error) if may_be_busy(&error) && start.elapsed() < LONGEST_WAIT => {
-                thread::sleep(PAUSE)
+            Err(error) if may_be_busy(&error) && start.elapsed() >= LONGEST_WAIT => {
+                return Err(io::Error::other(format!(
+                    "{error}; another program may have a file open"
+                )));
             }
+            Err(error) if may_be_busy(&error) => thread::sleep(PAUSE),
             result => return result,
         }
     }
 }
 
 fn may_be_busy(error: &io::Error) -> bool {
-    cfg!(windows)
-        && matches!(error.raw_os_error(), Some(ERROR_ACCESS_DENIED | ERROR_SHARING_VIOLATION))
+    cfg!(windows) && error.raw_os_error().is_some_and(|code| BUSY_ON_WINDOWS.contains(&code))
 }

@@ -37,7 +37,8 @@ const EMPTY_LOCK_KEPT_FOR: Duration = Duration::from_secs(60 * 60);
 ///
 /// On Windows, whoever can read the folder can read the files. So choose one in the user's profile, such
 /// as under `%LOCALAPPDATA%`, which only that user, administrators and the system can read. If another
-/// program has a file open, as a virus scanner may, the store waits for up to 1.5 s.
+/// program has a file open, as a virus scanner may, the store waits up to 1.5 s for that file. A call to
+/// the store may take a fifth of the manager's `fetch_timeout`.
 ///
 /// ```
 /// # fn run(oauth: tower_oauth::OAuthClient) -> Option<()> {
@@ -84,11 +85,11 @@ impl FileStore {
             // a permanent record is written, and set after an expiring one is. A crash in between
             // then cannot get a record deleted early.
             if keep_for.is_none() {
-                sweep::write_end(&lease.lock, None)?;
+                when_free(|| sweep::write_end(&lease.lock, None))?;
             }
             lease.replace(record.as_deref().map(Vec::as_slice))?;
             if keep_for.is_some() {
-                sweep::write_end(&lease.lock, keep_for)?;
+                when_free(|| sweep::write_end(&lease.lock, keep_for))?;
             }
             sweep::start_if_due(dir.to_owned());
             // Only Unix can open a folder, and needs to for the new name to survive a power cut.

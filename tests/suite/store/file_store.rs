@@ -179,6 +179,9 @@ fn scan(
 ) -> std::thread::JoinHandle<()> {
     let mut files = fs::read_dir(dir).unwrap().map(|file| file.unwrap().path());
     let record = files.find(|file| file.extension().unwrap() == "json").unwrap();
+    // A draft that a killed writer has left is held too, in the way that lets it be deleted.
+    fs::write(record.with_extension("tmp"), "").unwrap();
+    let draft = fs::File::open(record.with_extension("tmp")).unwrap();
     let mut options = fs::File::options();
     #[cfg(windows)]
     std::os::windows::fs::OpenOptionsExt::share_mode(&mut options, sharing);
@@ -186,6 +189,8 @@ fn scan(
     std::thread::spawn(move || {
         std::thread::sleep(millis(300));
         drop(open);
+        std::thread::sleep(millis(50));
+        drop(draft);
     })
 }
 
@@ -252,4 +257,18 @@ async fn eight_commands_at_once_all_get_their_tokens() {
         assert_eq!(child::report_of(command).await, "false");
     }
     assert_eq!(provider.state().invalid_grants, 0);
+}
+
+#[cfg(windows)]
+#[tokio::test]
+async fn a_record_that_stays_open_is_an_error_that_says_so_and_is_not_lost() {
+    use std::os::windows::fs::OpenOptionsExt;
+    let (dir, key) = (tempfile::tempdir().unwrap(), StoreKey::new(["held"]));
+    let store = FileStore::new(&dir);
+    let lease = store.try_lease(&key, secs(60)).await.unwrap().unwrap();
+    store.save(&lease, Some(b"first")).await.unwrap();
+    let record = dir.path().join(format!("{key}.json"));
+    let _open = fs::File::options().read(true).share_mode(1).open(record).unwrap();
+    assert_says(&store.save(&lease, Some(b"second")).await.unwrap_err(), &["another program"]);
+    assert_eq!(store.load(&key).await.unwrap().unwrap(), b"first");
 }
