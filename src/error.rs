@@ -4,8 +4,8 @@ use http::StatusCode;
 use secrecy::SecretString;
 use tower::BoxError;
 
-pub(crate) const PROXY_HINT: &str = "the built-in transport does not read the system's proxy settings, \
-    so if this network needs a proxy, set HTTPS_PROXY or use `reqwest_transport`";
+pub(crate) const PROXY_HINT: &str = "unless the client has a transport of yours, it does not read the \
+    system's proxy settings; if this network needs them, set HTTPS_PROXY or use `reqwest_transport`";
 
 /// Why a token could not be had, revoked or sent.
 ///
