@@ -19,15 +19,30 @@ use crate::error::Error;
 
 /// Settings for an [`OAuthClient`]. Made by [`OAuthClient::builder`] or [`OAuthClient::discover`].
 ///
-/// One of the methods that take the client's `id` is required, unless the [`grant`](Self::grant)
-/// needs no client authentication; the last one called counts. Line
-/// ends and byte-order marks around an id, a secret or a URL are stripped.
+/// | to | call |
+/// | --- | --- |
+/// | say who the client is, with a secret | [`credentials`](Self::credentials), [`credentials_file`](Self::credentials_file) or [`credentials_with`](Self::credentials_with); [`auth_method`](Self::auth_method), [`revocation_auth_method`](Self::revocation_auth_method) |
+/// | the same, with a platform's JWT | [`assertion_file`](Self::assertion_file) or [`assertion_with`](Self::assertion_with); [`client_assertion_type`](Self::client_assertion_type), [`omit_client_id`](Self::omit_client_id) |
+/// | the same, with a private key (feature `jwt`) | `private_key_jwt`; `assertion_audience`, `assertion_type` |
+/// | the same, with a certificate or with nothing | [`mtls`](Self::mtls), [`public_client`](Self::public_client) |
+/// | say what the token is for | [`scope`](Self::scope), [`param`](Self::param), [`grant`](Self::grant), [`use_id_token`](Self::use_id_token) |
+/// | act for a person | [`signed_in_as`](Self::signed_in_as), [`by_name_alone`](Self::by_name_alone), [`refresh_token`](Self::refresh_token) |
+/// | sign that person in (feature `sign-in`) | `authorization_url`, `device_authorization_url`, `redirect_uri`, `authorization_param` |
+/// | bind tokens to a key (feature `dpop`) | `dpop` |
+/// | shape the requests | [`header`](Self::header), [`json_body`](Self::json_body), [`revocation_url`](Self::revocation_url), [`reply_limit`](Self::reply_limit) |
+/// | reach the server | [`transport`](Self::transport), `reqwest_transport` (feature `reqwest`), [`allow_cleartext`](Self::allow_cleartext) |
+/// | finish | [`layer`](Self::layer), or [`build`](Self::build) for a [`TokenManager`](crate::TokenManager) of your own |
+///
+/// One of the methods that take the client's `id` is required, unless the grant needs no client
+/// authentication; the last one called counts. Line ends and byte-order marks around an id, a secret or
+/// a URL are stripped.
 #[must_use]
 pub struct OAuthClientBuilder(pub(super) Options);
 
 /// Who the client is.
 impl OAuthClientBuilder {
     /// Authenticates with a client secret.
+    #[doc(alias("client_secret", "client_id", "client_credentials"))]
     pub fn credentials(self, id: impl Into<String>, secret: impl Into<String>) -> Self {
         self.identity(id, Proof::Secret(Secret::Fixed(secret.into().into())))
     }
@@ -84,15 +99,24 @@ impl OAuthClientBuilder {
         self
     }
 
-    /// Sets the `typ` header of those JWTs, such as `client-authentication+jwt`. The default is `JWT`.
+    /// Sets the `typ` header inside the JWTs that [`private_key_jwt`](Self::private_key_jwt) signs, such
+    /// as `client-authentication+jwt`. The default is `JWT`.
+    ///
+    /// For the form field that is sent beside the JWT, you want
+    /// [`client_assertion_type`](Self::client_assertion_type). To send a JWT as the grant, and not
+    /// in place of a secret, you want [`grant::Assertion`](crate::grant::Assertion).
     #[cfg(feature = "jwt")]
     pub fn assertion_type(mut self, typ: impl Into<String>) -> Self {
         self.0.assertion.header_type = Some(typ.into());
         self
     }
 
-    /// Sets the `client_assertion_type` that a client's JWT is sent with, as SPIFFE needs. The
-    /// default is `urn:ietf:params:oauth:client-assertion-type:jwt-bearer`.
+    /// Sets the form field `client_assertion_type`, which is sent beside a client's JWT, as SPIFFE needs.
+    /// The default is `urn:ietf:params:oauth:client-assertion-type:jwt-bearer`.
+    ///
+    /// For the `typ` header inside a JWT that the client signs, you want `assertion_type`. To send
+    /// a JWT as the grant, and not in place of a secret, you want
+    /// [`grant::Assertion`](crate::grant::Assertion).
     pub fn client_assertion_type(mut self, urn: impl Into<String>) -> Self {
         self.0.assertion.form_type = Some(urn.into());
         self
@@ -190,6 +214,18 @@ impl OAuthClientBuilder {
     /// Every token request then carries a proof, and so does every request that a layer sends with a
     /// bound token. A [generated](crate::SigningKey::generate) key will do, unless the client has
     /// a person's sign-in or is to share its token through a store.
+    ///
+    /// # Limits
+    ///
+    /// - The client keeps the nonces of up to 63 APIs, and a token endpoint's apart from an API's.
+    ///   A token request or a revocation answers a challenge once, within the same attempt.
+    /// - An API call is sent again once, for either a nonce or the clock. The caller gets the 401
+    ///   if the call needs both, if the nonce changes again meanwhile, or if the body cannot be
+    ///   sent again. The next call has the new nonce.
+    /// - If a server refuses the corrected time too, as when a proxy has stamped a wrong date, the
+    ///   client goes back to its own clock. Without the layer it cannot, since
+    ///   [`note_response`](crate::DpopBinding::note_response) does not know which proof was
+    ///   refused.
     #[cfg(feature = "dpop")]
     pub fn dpop(mut self, key: crate::SigningKey) -> Self {
         self.0.dpop_key = Some(key);
@@ -210,6 +246,7 @@ impl OAuthClientBuilder {
     }
 
     /// Adds a parameter, such as `audience` or `resource`, to token requests. A name may repeat.
+    #[doc(alias("audience", "resource"))]
     pub fn param(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.0.params.push((name.into(), value.into().into()));
         self
@@ -250,6 +287,14 @@ impl OAuthClientBuilder {
     ///
     /// The built-in one uses rustls with the system's roots and honours `HTTPS_PROXY`,
     /// `ALL_PROXY` and `NO_PROXY`. Like it, yours should follow no redirects: a 307 takes the secret along.
+    ///
+    /// The built-in one does not read `HTTP_PROXY`, and a proxy setting that it cannot parse is an
+    /// error. All clients on one runtime share its connections to a server. A background thread
+    /// closes each after 2 s without use, and ends with the last. If the server has just closed
+    /// one, the request is made again on a new one. A refresh token always goes on a new
+    /// connection, so that it is not sent twice. Malformed headers in a reply are passed over,
+    /// unless they hold a NUL or a lone carriage return.
+    #[doc(alias("http_client", "proxy"))]
     pub fn transport<S, B>(mut self, client: S) -> Self
     where
         S: Service<Request<Full<Bytes>>, Response = Response<B>> + Clone + Send + Sync + 'static,

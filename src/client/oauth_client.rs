@@ -24,6 +24,11 @@ use crate::{
 /// It caches nothing and sets no deadline on a fetch: give it to a
 /// [`TokenManager`](crate::TokenManager). Clones are cheap.
 ///
+/// Replies are read by what they hold, not by their labels: JSON or a form, gzip, UTF-16, numbers
+/// as strings, and lifetimes as spans, Unix times or dates, under names such as `expires_in`,
+/// `expiresAt` or `expiry`. Dates are measured against the reply's `Date` header, if it has one. A
+/// refresh never adds a scope to Entra ID's `.default`.
+///
 /// ```
 /// # fn run() -> Result<(), tower_oauth::Error> {
 /// use tower_oauth::{AuthMethod, OAuthClient};
@@ -52,6 +57,12 @@ impl OAuthClient {
     ///
     /// That happens on first use, and again only if it failed. The metadata must name the same
     /// issuer, give or take a trailing slash.
+    ///
+    /// Each client that is built this way asks for itself, so give a pool's clients the token URL,
+    /// or make them with [`with_grant`](Self::with_grant). If an endpoint is on another origin than
+    /// the issuer, a JWT for it has the issuer as its audience. A rogue issuer then cannot collect
+    /// a JWT that another server accepts.
+    #[doc(alias("oidc", "well_known", "issuer"))]
     pub fn discover(issuer: impl Into<String>) -> OAuthClientBuilder {
         OAuthClientBuilder::new(Start::Issuer, issuer.into())
     }

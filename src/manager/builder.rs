@@ -54,6 +54,25 @@ impl TokenManagerBuilder {
     }
 
     /// Shares the token with other processes, and keeps it across restarts.
+    ///
+    /// After a [`revoke`](TokenManager::revoke), other processes go on until their next 401 or
+    /// renewal. A sign-out leaves a small record with no token in it, which tells them.
+    ///
+    /// # Limits
+    ///
+    /// - A sign-in can be lost if the process that refreshes it cannot reach the store for 4 s,
+    ///   does not run for that long, or loses its lease twice. Another process that needs a token
+    ///   then assumes that it has died, and sends the old refresh token. In a folder, that happens
+    ///   only if the process's runtime stops.
+    /// - A record holds a hash of the credential. Someone who can read the store can use that to
+    ///   test guesses of a weak secret. A record from an early release has none, and any client may
+    ///   use it.
+    /// - Without `by_name_alone`, the secret is read before each look at the store. If it cannot be
+    ///   read, the fetch fails.
+    /// - `revoke` sends a sign-in's tokens to the client's revocation endpoint with any secret. So
+    ///   let no tenant choose both that URL and the sign-in's name.
+    /// - A process that starts with a token dated over a minute ahead renews it at once.
+    #[doc(alias("cache", "persist"))]
     pub fn store(mut self, store: impl TokenStore) -> Self {
         self.store = Some(store::erase(store));
         self
@@ -63,9 +82,10 @@ impl TokenManagerBuilder {
     /// database. After a restart, give the last one to
     /// [`refresh_token`](crate::OAuthClientBuilder::refresh_token).
     ///
-    /// It is called in the background, for one token at a time and in order. A call that fails is
-    /// made again until it succeeds or the token is revoked. [`flush`](TokenManager::flush) waits
-    /// for it. It does not keep two processes from spending one token: a [`store`](Self::store) does.
+    /// It is called in the background, for one token at a time and in order. A call that fails, or
+    /// is cut short by its runtime, is made again until it succeeds or the token is revoked.
+    /// [`flush`](TokenManager::flush) waits for it. It does not keep two processes from spending one
+    /// token: a [`store`](Self::store) does.
     pub fn on_refresh_token<F, E>(
         mut self,
         save: impl Fn(String) -> F + Send + Sync + 'static,
@@ -88,6 +108,8 @@ impl TokenManagerBuilder {
     }
 
     /// Sets the lifetime of a token that states none. The default is one hour.
+    ///
+    /// If the server returns the same token with no lifetime, its old expiry stands.
     pub fn default_lifetime(mut self, lifetime: Duration) -> Self {
         self.policy.default_lifetime = bounded(lifetime);
         self
@@ -95,6 +117,9 @@ impl TokenManagerBuilder {
 
     /// Sets how far into a token's life, in percent, a request starts its renewal. Each token gets
     /// a random point in the range. The default is `70..=80`.
+    ///
+    /// If a renewal brings a token that ends no later than the old one, the next renewal is put off
+    /// until the [`expiry_margin`](Self::expiry_margin).
     pub fn renew_at_percent(mut self, percent: RangeInclusive<u8>) -> Self {
         self.policy.renew_at_percent = percent;
         self
@@ -102,6 +127,9 @@ impl TokenManagerBuilder {
 
     /// Sets how close to expiry requests would rather wait for a new token than use the old one.
     /// At most a tenth of the lifetime applies. The default is 30 seconds.
+    ///
+    /// They wait for up to 3 s, but not while the server has just been failing. They also wait when
+    /// a token from a store is already due, since the process may be about to exit.
     pub fn expiry_margin(mut self, margin: Duration) -> Self {
         self.policy.expiry_margin = bounded(margin);
         self
@@ -110,7 +138,9 @@ impl TokenManagerBuilder {
     /// Sets how long a caller waits for a token, and how long the server gets for one grant with
     /// all its attempts, or for a revocation. The default is 10 seconds.
     ///
-    /// The reply to a signed-in client's refresh gets 90 seconds more, in the background.
+    /// The reply to a signed-in client's refresh gets 90 seconds more, in the background. Any other
+    /// client's refresh gets one attempt and nine tenths of this time, so callers wait one tenth for
+    /// the grant after a refresh that is never answered.
     pub fn fetch_timeout(mut self, timeout: Duration) -> Self {
         self.policy.fetch_timeout = bounded(timeout);
         self
@@ -139,12 +169,34 @@ impl TokenManagerBuilder {
 
     /// Sets the most renewals that refusals can cause: `burst` at once, and then one for each
     /// `interval`. The default is 30, and then one every 5 seconds. `burst` is at least 1.
+    ///
+    /// Below the ceiling, a manager has three spare renewals, and gains one every 31 s. A refusal
+    /// spends one, and gives it back if its second attempt is accepted. With none left, four
+    /// refusals in a row still get a renewal, if the API has accepted a request since that last
+    /// happened. A 5xx, a 429 and gRPC's overload and fault codes count as neither a refusal nor an
+    /// acceptance.
+    ///
+    /// # Limits
+    ///
+    /// - Requests that are always refused use up the spare renewals. A real revocation then waits
+    ///   for the next one if a route checks no token, if slow calls that began before it succeed,
+    ///   or if the API has accepted nothing since the last renewal.
+    /// - A caller that gives up before its second attempt, or that reports with
+    ///   [`refused`](TokenManager::refused), gives nothing back. Such callers get three renewals at
+    ///   once, and then about two a minute.
+    /// - A second attempt's 401 is not reported, so other second attempts may still use that token.
+    ///   If it were, routes that always refuse could hide a revocation.
+    /// - One revocation can take both the token and the successor that a background renewal has
+    ///   just been given, or that is in the store. A second attempt with that successor gets the
+    ///   401.
     pub fn renewal_ceiling(mut self, burst: u32, interval: Duration) -> Self {
         self.policy.renewal_ceiling = Rate { burst: burst.max(1), interval: bounded(interval) };
         self
     }
 
     /// Replaces the system's clocks, for tests.
+    ///
+    /// A token has expired as soon as either the monotonic clock or the wall clock says so.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.clocks = Clocks::custom(clock);
         self

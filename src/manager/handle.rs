@@ -52,6 +52,7 @@ impl TokenManager {
     /// # Errors
     ///
     /// If there is no usable token and the fetch fails, or failed a moment ago.
+    #[doc(alias("access_token", "get_token"))]
     pub async fn token(&self) -> Result<Token, Error> {
         if let Some(token) = self.token_in_slot() {
             return Ok(token);
@@ -68,6 +69,7 @@ impl TokenManager {
     ///
     /// The server is not told, and the refresh token is kept. After a refusal, call
     /// [`refused`](Self::refused) instead, which bounds the token requests.
+    #[doc(alias("force_refresh", "expire"))]
     pub fn invalidate(&self) {
         self.shared.update(|state, _| state.invalidate());
     }
@@ -82,9 +84,18 @@ impl TokenManager {
     ///
     /// # Errors
     ///
-    /// If a token could not be revoked, or the store could not be cleared. The tokens stay out of
-    /// use, and another call tries those that are worth it. A server that revokes only refresh
-    /// tokens causes no error if there was one.
+    /// If a token could not be revoked, or the store could not be cleared. The tokens stay out of use.
+    /// Those that a client with a grant finds in the store under another secret are left alone.
+    ///
+    /// | the server answers with | this call |
+    /// | --- | --- |
+    /// | any 2xx, or a 400 that says the token is not valid | succeeds |
+    /// | `unsupported_token_type` or 501, or no revocation URL is known | fails with `Unsupported`, unless it is the access token and the refresh token was revoked |
+    /// | anything else | fails, and the next call tries the token again |
+    ///
+    /// Only this manager remembers a token that is left, so a pool loses it with an eviction. A second
+    /// call also signs out whoever has signed in since.
+    #[doc(alias("logout", "log_out", "sign_out", "signout"))]
     pub async fn revoke(&self) -> Result<(), Error> {
         let flight = worker::update_and_start(&self.shared, |state, _, has_runtime| {
             state.retire(&self.shared.refresh_token);

@@ -15,13 +15,18 @@ impl TokenManager {
     /// sign-in, which is not revoked. Other processes on the same store follow at their next renewal.
     /// A token with no refresh token is used until it expires, or for a year if it states no lifetime.
     ///
+    /// With [`use_id_token`](crate::OAuthClientBuilder::use_id_token), a token of your own making
+    /// is used as it is, so give `Token::new` the ID token.
+    ///
     /// # Errors
     ///
     /// With `Config`, if the client has neither
     /// [`signed_in_as`](crate::OAuthClientBuilder::signed_in_as) nor a `refresh_token`. With `Store`,
     /// if the store or `on_refresh_token` could not save the token. This manager then uses the token
-    /// all the same, and goes on trying to save it. With `SecretUnavailable`, if the token has no
-    /// refresh token and the client's secret cannot be read: only this manager can then use it.
+    /// all the same, and tries to save it until somebody signs in or out elsewhere. With
+    /// `SecretUnavailable`, if the token has no refresh token and the client's secret cannot be
+    /// read: only this manager can then use it.
+    #[doc(alias("login", "log_in", "set_token"))]
     pub async fn sign_in(&self, token: Token) -> Result<(), Error> {
         if !self.shared.refresh_token.is_irreplaceable() {
             return Err(Error::config(

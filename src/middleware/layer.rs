@@ -31,6 +31,7 @@ use crate::{
 /// # Ok(()) }
 /// ```
 #[must_use]
+#[doc(alias("middleware", "interceptor", "bearer"))]
 pub struct OAuthLayer<M = Auto, T = TokenManager> {
     settings: StripedArc<Settings>,
     mode: PhantomData<(M, fn() -> T)>,
@@ -132,6 +133,17 @@ impl<M, T> OAuthLayer<M, T> {
     /// Sets how many bytes of a streamed body are kept for a second attempt. The default is 1 MiB.
     ///
     /// Past the limit, the caller gets the refusal, and the next request gets a new token.
+    ///
+    /// # A refusal during an upload
+    ///
+    /// The second attempt reads the rest of the stream, and the first is broken off with an error.
+    /// So the server never takes the first for a complete but shorter body.
+    ///
+    /// The layer can make that error only if the body's error type is `BoxError`, `io::Error`, or
+    /// that of tonic, axum or reqwest. With any other type, such as `Infallible`, both attempts
+    /// send the whole body, and the first is left unfinished if its server stops reading for a
+    /// second. The caller then gets the refusal if the second reads nothing for 3 s, as when first
+    /// attempts fill every HTTP/2 stream, or if the stream fails and its error goes to the first.
     pub fn replay_limit(self, bytes: usize) -> Self {
         self.with(|settings| settings.replay_limit = bytes)
     }

@@ -73,6 +73,9 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
     /// It is called once for a key, however many callers there are, and again only after the key
     /// has left the pool. Its error goes to all of them, and to the log, so keep secrets out of it.
     /// It must return a manager of the key's own, and keep no clone, or that is never evicted.
+    ///
+    /// A manager that is called from a runtime which may stand still needs
+    /// [`runtime`](crate::TokenManagerBuilder::runtime).
     pub fn builder<F, E>(factory: impl Fn(K) -> F + Send + Sync + 'static) -> TokenPoolBuilder<K>
     where
         F: Future<Output = Result<TokenManager, E>> + Send + 'static,
@@ -115,6 +118,10 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
     /// Nothing is revoked, and requests under way go on with the old manager. That is returned, to
     /// revoke or flush: with it goes any refresh token that it has not saved. If it is signed in and
     /// has no store, it stops refreshing once the key is used again.
+    ///
+    /// If `on_refresh_token` has yet to save the old manager's last refresh token, calls for the
+    /// key fail until it has, since the factory would read a spent one. With neither that nor a
+    /// store, the factory must give the key a new refresh token.
     pub fn remove(&self, key: &K) -> Option<TokenManager> {
         let mut bookkeeping = lock(&self.tenants.bookkeeping.0);
         bookkeeping.full_until = None;

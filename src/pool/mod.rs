@@ -2,7 +2,7 @@
 //!
 //! Start with `handle.rs`: a request borrows its key's manager there, without a lock. For a new key,
 //! `tenants.rs` calls the user's factory, after `eviction.rs` has made room. `turns.rs` limits how
-//! many token requests each server gets at once. Nothing here knows of HTTP or OAuth.
+//! many token requests each server gets at once. Nothing here sees a request or a reply.
 
 mod builder;
 mod eviction;

@@ -1,4 +1,4 @@
-//! Waiting for the lease, or for what its holder saves.
+//! Waiting for the lease, or for what its holder saves. The record is read again at least every 200 ms.
 
 use std::time::{Duration, SystemTime};
 

@@ -13,6 +13,14 @@ use crate::{client::secret::Secret, error::Error, token::Token};
 /// platform's token for a workload.
 ///
 /// It works with client authentication or without.
+///
+/// If the server takes the JWT in place of a client secret, you want
+/// [`assertion_file`](crate::OAuthClientBuilder::assertion_file) instead. The builder's
+/// `assertion_type` and [`client_assertion_type`](crate::OAuthClientBuilder::client_assertion_type)
+/// are about that use, and have no effect here.
+///
+/// A JWT from a file or a callback uses no refresh token. One that is given as a value uses one
+/// only with the scope `offline_access`.
 #[derive(Clone)]
 #[must_use]
 pub struct Assertion {

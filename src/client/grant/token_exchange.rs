@@ -21,6 +21,14 @@ pub(in crate::client) const REQUESTED_TYPE: &str = "requested_token_type";
 /// Token exchange (RFC 8693): trades a user's or a workload's token for one that an API takes.
 ///
 /// It works with client authentication or without.
+///
+/// It asks for an access token, unless you set the `param` `requested_token_type`. A result that is
+/// only a refresh token, an ID token or a SAML assertion is an `InvalidReply`. Once the subject
+/// token has expired, the next exchange fails with `Rejected`.
+///
+/// A refresh token is used only if you asked for one, by the scope `offline_access` or by
+/// `requested_token_type`. A long job can then outlast its subject token. None is used if the
+/// subject or the actor comes from a file or a callback.
 #[derive(Clone)]
 #[must_use]
 pub struct TokenExchange {

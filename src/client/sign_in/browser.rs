@@ -51,6 +51,7 @@ impl OAuthClient {
     ///
     /// If no authorization endpoint is known, `response_mode` is not `query`, or the port of the
     /// [`redirect_uri`](crate::OAuthClientBuilder::redirect_uri) is in use.
+    #[doc(alias("authorization_code", "pkce", "login"))]
     pub async fn browser_sign_in(&self) -> Result<BrowserSignIn, Error> {
         let config = &self.config;
         let identity = config.identity.as_ref().ok_or_else(Error::no_client_id)?;
@@ -115,7 +116,8 @@ impl BrowserSignIn {
     /// # Errors
     ///
     /// With `Rejected` if the person denies the sign-in, and with `Timeout` if nobody comes. With
-    /// `InvalidReply` if the answer is from another issuer than the one that was discovered.
+    /// `InvalidReply` if the answer is from another issuer than the one that was discovered. Without
+    /// discovery, the issuer is not known, and so not checked.
     pub async fn finish(self) -> Result<Token, Error> {
         let Self { config, listener, state, verifier, pages, expires_at, .. } = self;
         let redirect_uri = listener.redirect_uri().to_owned();

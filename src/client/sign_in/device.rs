@@ -62,6 +62,7 @@ impl OAuthClient {
     /// # Errors
     ///
     /// If no device authorization endpoint is known, or the server does not give a code.
+    #[doc(alias("device_code", "device_flow", "login"))]
     pub async fn device_sign_in(&self) -> Result<DeviceSignIn, Error> {
         let config = &self.config;
         let start = async {

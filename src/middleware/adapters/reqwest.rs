@@ -26,6 +26,10 @@ use crate::{
 /// that does not. This policy stops before such a hop, and the caller gets that redirect as the
 /// response. It follows all others, up to reqwest's usual ten.
 ///
+/// If reqwest follows a redirect to another origin, the layer warns once, and does not count a 401
+/// from there against the token. A service below the layer that rewrites the origin has the same
+/// effect, so put such a service above the layer.
+///
 /// ```
 /// let client = reqwest::Client::builder().redirect(tower_oauth::reqwest_redirect_policy()).build()?;
 /// # Ok::<(), reqwest::Error>(())

@@ -79,6 +79,10 @@ impl RedisStore {
     /// The store and its clones share one connection. It is opened on first use, and replaced
     /// when it breaks or goes silent. TLS trusts the system's roots.
     ///
+    /// Nothing connects here, and a task runs while the connection is open. If it is silent for 40
+    /// ms to 1 s, depending on its usual latency, a command is sent again on a new one. That needs
+    /// time, so keep `fetch_timeout` above half a second.
+    ///
     /// # Errors
     ///
     /// If the URL is not a Redis URL, or ends in `#insecure`: certificates are always checked.
