@@ -179,9 +179,8 @@ pub fn print(rows: impl Iterator<Item = (&'static str, Counts)>) {
         Form::ALL.map(|form| THREADS.map(|threads| format!("{threads} threads, {}", form.name())));
     println!("| shared writes in a call | {} |", columns.as_flattened().join(" | "));
     for (name, counts) in rows {
-        let counts = counts.map(|by_threads| {
-            by_threads.map(|count| ((count * 100.0).round() / 100.0).to_string())
-        });
+        let counts = counts
+            .map(|by_threads| by_threads.map(|count| ((count * 10.0).round() / 10.0).to_string()));
         println!("| {name} | {} |", counts.as_flattened().join(" | "));
     }
 }

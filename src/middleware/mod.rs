@@ -8,6 +8,7 @@
 mod adapters;
 mod attempt;
 mod deliver;
+mod destination;
 mod future;
 mod layer;
 mod message;

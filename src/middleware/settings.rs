@@ -12,7 +12,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use http::{Extensions, HeaderMap, StatusCode};
 
-use super::{message::Outgoing, pooled::Tenant, refusal::is_refusal};
+use super::{destination::Destination, message::Outgoing, pooled::Tenant, refusal::is_refusal};
 use crate::{common::origin::Origin, error::Error, manager::TokenManager};
 
 type RefusalTest = dyn Fn(StatusCode, &HeaderMap) -> bool + Send + Sync;
@@ -26,7 +26,7 @@ pub(super) struct Settings {
     pub(super) refusal_test: Option<Arc<RefusalTest>>,
     /// The first destination that got the token. Most layers have only one, and need not parse it
     /// for every request.
-    usual_destination: OnceLock<[String; 2]>,
+    usual_destination: OnceLock<Destination>,
     has_warned_of_redirect: AtomicBool,
     has_warned_of_dpop: AtomicBool,
 }
@@ -114,7 +114,7 @@ impl Settings {
     #[inline]
     pub(super) fn admits(&self, request: &impl Outgoing) -> Result<bool, Error> {
         if (self.origins.is_empty() && request.is_https_or_path())
-            || self.usual_destination.get().is_some_and(|usual| *usual == request.destination())
+            || self.usual_destination.get().is_some_and(|usual| usual.is(request.destination()))
         {
             return Ok(true);
         }
@@ -124,9 +124,8 @@ impl Settings {
     #[inline(never)]
     fn admits_unusual(&self, request: &impl Outgoing) -> Result<bool, Error> {
         let admitted = self.admits_origin(request.origin())?;
-        let destination = request.destination();
-        if admitted {
-            self.usual_destination.get_or_init(|| destination.map(String::from));
+        if admitted && let Some(destination) = Destination::new(request.destination()) {
+            self.usual_destination.get_or_init(|| destination);
         }
         Ok(admitted)
     }
