@@ -61,6 +61,7 @@ fn call_at_once<S: Service<Request<Full<Bytes>>> + Clone>(
 #[tokio::test]
 async fn memory() {
     a_call_with_a_valid_token_allocates_nothing().await;
+    an_extension_costs_three_allocations().await;
     dropped_layers_leave_nothing_behind().await;
     a_live_thread_does_not_keep_a_dropped_manager().await;
     a_gibibyte_upload_adds_under_4_mib().await;
@@ -88,6 +89,16 @@ async fn a_call_with_a_valid_token_allocates_nothing() {
         }
         assert_eq!((region.change().allocations, region.change().reallocations), (0, 0));
     }
+}
+
+async fn an_extension_costs_three_allocations() {
+    let client = warm_layer(Source::default()).await.layer(service_fn(accept));
+    let request = || Request::post(API).header("a", "b").extension(7u64).body(Full::from("body"));
+    let [first, second] = [request().unwrap(), request().unwrap()];
+    call_at_once(&client, first);
+    let region = Region::new(ALLOCATOR);
+    call_at_once(&client, second);
+    assert_eq!(region.change().allocations, 3);
 }
 
 async fn dropped_layers_leave_nothing_behind() {
