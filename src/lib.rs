@@ -4,6 +4,9 @@
 //! fetch however many callers there are. After a 401 it gets another, and sends the request once
 //! more.
 //!
+//! **[The manual](docs) has a page for each task,** such as [a gRPC or reqwest client](docs::clients),
+//! [a tool that a person signs in to](docs::sign_in), and [troubleshooting](docs::troubleshooting).
+//!
 //! ```no_run
 //! use bytes::Bytes;
 //! use http::Request;
@@ -63,6 +66,8 @@
 
 mod client;
 mod common;
+#[cfg(doc)]
+pub mod docs;
 #[cfg(feature = "dpop")]
 mod dpop;
 mod error;
@@ -103,43 +108,3 @@ pub use self::{
     store::TokenStore,
     token::{Token, TokenKind},
 };
-
-/// Compiles the manual's snippets, each page once the features that it uses are on.
-#[cfg(doctest)]
-mod manual {
-    #[cfg(all(feature = "tonic", feature = "reqwest-middleware"))]
-    #[doc = include_str!("../README.md")]
-    mod readme {}
-    #[cfg(all(feature = "tonic", feature = "reqwest-middleware"))]
-    #[doc = include_str!("../docs/clients.md")]
-    mod clients {}
-    #[cfg(all(feature = "jwt", feature = "reqwest"))]
-    #[doc = include_str!("../docs/credentials.md")]
-    mod credentials {}
-    #[cfg(feature = "dpop")]
-    #[doc = include_str!("../docs/dpop.md")]
-    mod dpop {}
-    #[doc = include_str!("../docs/failures.md")]
-    mod failures {}
-    #[cfg(feature = "jwt")]
-    #[doc = include_str!("../docs/grants.md")]
-    mod grants {}
-    #[doc = include_str!("../docs/layers.md")]
-    mod layers {}
-    #[cfg(feature = "pool")]
-    #[doc = include_str!("../docs/pools.md")]
-    mod pools {}
-    #[doc = include_str!("../docs/recipes.md")]
-    mod recipes {}
-    #[cfg(all(feature = "file-store", feature = "sign-in", feature = "reqwest-middleware"))]
-    #[doc = include_str!("../docs/sign-in.md")]
-    mod sign_in {}
-    #[cfg(all(feature = "file-store", feature = "redis"))]
-    #[doc = include_str!("../docs/stores.md")]
-    mod stores {}
-    #[doc = include_str!("../docs/troubleshooting.md")]
-    mod troubleshooting {}
-    #[cfg(feature = "jwt")]
-    #[doc = include_str!("../docs/workloads.md")]
-    mod workloads {}
-}

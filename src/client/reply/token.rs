@@ -11,7 +11,7 @@ use crate::{error::Error, token::Token};
 const TYPES_THAT_NEED_A_PROOF: [&str; 3] = ["DPoP", "mac", "PoP"];
 
 pub(super) const ENVELOPE_HINT: &str = "if the token has another name or is in an envelope, see the \
-    recipe \"A token in an envelope\" in the manual (docs/recipes.md), which uses a `transport`";
+    recipe \"A token in an envelope\" in the manual (`tower_oauth::docs::recipes`), which uses a `transport`";
 
 /// Which token of a reply is to be sent to APIs.
 #[derive(Clone, Copy)]
