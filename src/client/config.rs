@@ -56,6 +56,13 @@ pub(super) enum GrantOrSignIn {
     },
 }
 
+impl GrantOrSignIn {
+    /// If so, the sign-in may have been made with another secret or other scopes than this client's.
+    pub(super) fn is_found_by_name_alone(&self) -> bool {
+        matches!(self, Self::SignIn { name: Some(SignInName::Alone(_)), .. })
+    }
+}
+
 /// The name of a sign-in, and whether the client's other settings count in finding it.
 pub(super) enum SignInName {
     WithSettings(String),
@@ -136,6 +143,9 @@ impl Config {
         triples.extend(self.key.iter().map(|triple| triple.each_ref().map(|part| part.as_str())));
         #[cfg(feature = "dpop")]
         triples.extend(self.prover.iter().map(|prover| ["dpop", "", prover.thumbprint()]));
+        if grant_or_sign_in.is_found_by_name_alone() {
+            triples.retain(|[kind, ..]| !matches!(*kind, "scope" | "param" | "header"));
+        }
         triples.sort_unstable();
         triples.dedup();
         Some(StoreKey::new(triples.into_iter().flatten()))

@@ -5,7 +5,7 @@ use secrecy::ExposeSecret;
 use super::{
     auth::Proof,
     builder::OAuthClientBuilder,
-    config::{Config, GrantOrSignIn, SignInName},
+    config::{Config, GrantOrSignIn},
     grant::{Grant, GrantForm},
     options::Start,
     reply::{Blame, blame_for_refresh},
@@ -112,14 +112,6 @@ impl OAuthClient {
         }
     }
 
-    /// If so, the sign-in may have been made with another secret or other scopes than this client's.
-    fn is_found_by_name_alone(&self) -> bool {
-        matches!(
-            *self.grant_or_sign_in,
-            GrantOrSignIn::SignIn { name: Some(SignInName::Alone(_)), .. }
-        )
-    }
-
     fn uses_refresh_tokens(&self) -> bool {
         self.grant()
             .is_none_or(|grant| grant.uses_refresh_tokens(self.config.asks_for_refresh_token()))
@@ -175,7 +167,7 @@ impl TokenSource for OAuthClient {
             granted,
             uses_id_token: self.config.uses_id_token,
         };
-        if !self.is_found_by_name_alone() {
+        if !self.grant_or_sign_in.is_found_by_name_alone() {
             return self.send_refresh(refresh_token, &scopes.for_refresh()).await;
         }
         // Other versions of the program share the sign-in, so its scopes are neither narrowed nor
@@ -212,7 +204,7 @@ impl TokenSource for OAuthClient {
     }
 
     async fn with_current_credential(&self) -> Result<Option<(Self, [u8; 32])>, Error> {
-        if self.is_found_by_name_alone() {
+        if self.grant_or_sign_in.is_found_by_name_alone() {
             return Ok(None);
         }
         let mut current = self.clone();

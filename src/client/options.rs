@@ -303,12 +303,9 @@ impl Options {
         if self.uses_id_token {
             settings.push(["use_id_token", "", ""]);
         }
-        if !self.is_found_by_name_alone {
-            settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
-            for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
-                let triples = pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]);
-                settings.extend(triples);
-            }
+        settings.extend(self.scopes.iter().map(|scope| ["scope", "", scope]));
+        for (kind, pairs) in [("param", &self.params), ("header", &self.headers)] {
+            settings.extend(pairs.iter().map(|(name, value)| [kind, name, value.expose_secret()]));
         }
         settings.into_iter().map(|triple| triple.map(|part| part.to_owned().into())).collect()
     }

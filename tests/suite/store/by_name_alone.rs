@@ -151,3 +151,20 @@ fn it_needs_a_name() {
         assert_says(&error, &["name"]);
     }
 }
+
+#[test]
+fn a_client_with_another_grant_has_all_its_settings_in_its_key_again() {
+    let key = |oauth: OAuthClientBuilder| {
+        let exchange = tower_oauth::grant::TokenExchange::new("user");
+        oauth
+            .scope("read")
+            .header("x-tenant", "1")
+            .build()
+            .unwrap()
+            .with_grant(exchange)
+            .unwrap()
+            .store_key()
+    };
+    let base = || oauth(&Provider::new());
+    assert_eq!(key(base().signed_in_as("ann").by_name_alone()), key(base()));
+}
