@@ -89,9 +89,10 @@ fn has_ended(mut lock: &File) -> io::Result<bool> {
     Ok(end.len() == 20 && end.parse().is_ok_and(|end: u64| end <= since_epoch().as_secs()))
 }
 
-/// Whether `path` still names this file. A lock on one that was swept keeps nobody out.
+/// Whether `path` still names this file. A lock on one that was swept keeps nobody out. A link
+/// does not count, or root could be made to empty the file that it leads to.
 pub(super) fn is_at(file: &File, path: &Path) -> io::Result<bool> {
-    let Some(named) = unless_missing(fs::metadata(path))? else { return Ok(false) };
+    let Some(named) = unless_missing(fs::symlink_metadata(path))? else { return Ok(false) };
     #[cfg(unix)]
     let identity = |file: fs::Metadata| std::os::unix::fs::MetadataExt::ino(&file);
     #[cfg(not(unix))]

@@ -272,3 +272,12 @@ async fn a_record_that_stays_open_is_an_error_that_says_so_and_is_not_lost() {
     assert_says(&store.save(&lease, Some(b"second")).await.unwrap_err(), &["another program"]);
     assert_eq!(store.load(&key).await.unwrap().unwrap(), b"first");
 }
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_link_in_place_of_a_lock_gives_no_lease() {
+    let (dir, key) = (tempfile::tempdir().unwrap(), StoreKey::new(["linked"]));
+    let other = tempfile::NamedTempFile::new().unwrap();
+    std::os::unix::fs::symlink(&other, dir.path().join(format!("{key}.lock"))).unwrap();
+    assert!(FileStore::new(&dir).try_lease(&key, secs(60)).await.unwrap().is_none());
+}
