@@ -11,8 +11,9 @@ use serde_json::{Map, Value};
 use super::{endpoint::Endpoint, transport::SendOnce};
 use crate::common::mask::Mask;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) enum Encoding {
+    #[default]
     Form,
     Json,
 }

@@ -32,12 +32,14 @@ const OWN_PARAMS: [&str; 6] = [
 const MOST_HEADERS: usize = 100;
 
 /// Whether the builder was started with the token URL or with the issuer.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) enum Start {
+    #[default]
     TokenUrl,
     Issuer,
 }
 
+#[derive(Default)]
 pub(super) struct Options {
     start: Start,
     url: String,
@@ -66,31 +68,7 @@ pub(super) struct Options {
 
 impl Options {
     pub(super) fn new(start: Start, url: String) -> Self {
-        Self {
-            start,
-            url,
-            revocation_url: None,
-            identity: None,
-            assertion: AssertionSettings::default(),
-            uses_id_token: false,
-            auth_method: None,
-            revocation_auth_method: None,
-            refresh_token: None,
-            sign_in_name: None,
-            is_found_by_name_alone: false,
-            #[cfg(feature = "sign-in")]
-            sign_in: Default::default(),
-            grant: None,
-            #[cfg(feature = "dpop")]
-            dpop_key: None,
-            scopes: Vec::new(),
-            params: Vec::new(),
-            headers: Vec::new(),
-            encoding: Encoding::Form,
-            allow_cleartext: false,
-            transport: None,
-            reply_limit: 1 << 20,
-        }
+        Self { start, url, reply_limit: 1 << 20, ..Self::default() }
     }
 
     pub(super) fn check(mut self) -> Result<(Config, GrantOrSignIn), Error> {

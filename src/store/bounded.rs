@@ -35,7 +35,7 @@ pub(super) struct BoundedStore {
     pub(super) key: StoreKey,
     pub(super) policy: Policy,
     pub(super) clocks: Clocks,
-    /// The record of a sign-in does not.
+    /// False for a sign-in's record, which is kept for good.
     pub(super) may_expire: bool,
 }
 
@@ -123,6 +123,7 @@ impl BoundedStore {
         verb: &str,
         call: impl Future<Output = Result<T, BoxError>>,
     ) -> Result<T, Error> {
+        let limit = self.policy.store_call_timeout();
         // A panic in the heartbeat must not take the fetch beside it along.
         let result = match running_timeout(
             self.policy.store_call_timeout(),
@@ -132,7 +133,7 @@ impl BoundedStore {
         {
             Some(Ok(result)) => result,
             Some(Err(_)) => Err("it panicked".into()),
-            None => Err(format!("no answer within {:?}", self.policy.store_call_timeout()).into()),
+            None => Err(format!("no answer within {limit:?}").into()),
         };
         result.map_err(|cause| {
             Error::caused(ErrorKind::Store, format!("could not {verb} the token store"), cause)
