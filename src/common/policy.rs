@@ -99,8 +99,8 @@ impl Policy {
     }
 }
 
-/// Every time that follows from `fetch_timeout`. Whatever they add up to, a caller waits no longer than
-/// `fetch_timeout` itself, and the work goes on without it.
+/// Every time that follows from `fetch_timeout`. Whatever they add up to, a caller that is waiting for a
+/// token gives up after `fetch_timeout` itself, and the work goes on without it.
 impl Policy {
     /// `flush` waits in so many steps, since each can replace a worker whose runtime has stalled.
     pub(crate) const FLUSH_STEPS: u32 = 4;
@@ -144,6 +144,7 @@ impl Policy {
         self.fetch_timeout / 2
     }
 
+    /// One call to the store, and also the whole save after a fetch, for which callers are waiting.
     pub(crate) fn store_call_timeout(&self) -> Duration {
         self.tenths(2)
     }
@@ -153,7 +154,17 @@ impl Policy {
         self.tenths(4)
     }
 
-    /// How long to wait for the lease of a holder that shows no sign of working.
+    /// How long the lease is left free for a claimant that may be alive, whose own term is given.
+    pub(crate) fn probe_time(&self, claimants_term: Duration) -> Duration {
+        claimants_term.min(self.longest_lease_wait()).max(self.lease_term())
+    }
+
+    /// Other waiters keep away for as long again, so that the prober gets the lease first.
+    pub(crate) fn time_to_keep_away(&self, claimants_term: Duration) -> Duration {
+        self.probe_time(claimants_term) * 2
+    }
+
+    /// How long to wait for the lease, counted from the end of its holder's claim if it has one.
     pub(crate) fn wait_for_idle_holder(&self) -> Duration {
         self.tenths(9)
     }
@@ -177,11 +188,6 @@ impl Policy {
 /// fetch, or a pool's factory. The work may need such a permit, and must then have time to succeed.
 pub(crate) fn time_to_keep_permit(timeout: Duration) -> Duration {
     timeout / 10 * 3
-}
-
-/// The most that a runtime which stands still can take from a timeout of this length.
-pub(crate) fn stopwatch_step(timeout: Duration) -> Duration {
-    (timeout / 10).clamp(Duration::from_millis(1), Duration::from_secs(1))
 }
 
 /// Keeps a time that the user set in the range where arithmetic on it is safe.
@@ -210,7 +216,7 @@ mod tests {
             // A lease outlasts a heartbeat and the slowest call that extends it.
             assert!(it.heartbeat() + it.store_call_timeout() < it.lease_term());
             // A waiter outlasts a dead holder's lease and one probe, and any fetch of a live holder.
-            assert!(it.lease_term() * 2 < it.wait_for_idle_holder());
+            assert!(it.lease_term() + it.probe_time(it.lease_term()) < it.wait_for_idle_holder());
             assert!(it.longest_fetch_with_grant() <= it.longest_lease_wait());
             assert!(it.longest_fetch_of_sign_in() <= it.longest_lease_wait());
             assert!(it.first_save_pause() <= it.heartbeat());

@@ -1,4 +1,4 @@
-//! Waiting for the lease, or for what its holder saves. The record is read again at least every 200 ms.
+//! Waiting for the lease, or for what its holder saves. The record is read again about every 200 ms.
 
 use std::time::{Duration, SystemTime};
 
@@ -114,14 +114,13 @@ impl BoundedStore {
         claim: Claim,
         now: SystemTime,
     ) -> Result<Claim, Error> {
-        let term = term_of(claim, &self.policy);
-        // The other waiters keep away for a second term, so that this process gets the lease first.
-        let probed = Claim { probed_until: Some(whole_millis(now + term * 2)), ..claim };
+        let until = now + self.policy.time_to_keep_away(claim.term);
+        let probed = Claim { probed_until: Some(whole_millis(until)), ..claim };
         record.claim = Some(probed);
         self.save(lease, &record).await?;
         let lingers_for = self.release(lease).await;
         // The term counts only if the store works, so that the claimant could use it.
-        let end = Instant::now() + lingers_for + term;
+        let end = Instant::now() + lingers_for + self.policy.probe_time(claim.term);
         while Instant::now() < end && self.load().await?.claim == Some(probed) {
             sleep(SLOWEST_POLL.min(self.policy.heartbeat())).await;
         }
@@ -142,11 +141,7 @@ fn next_step(doubtful: Option<Claim>, has_lease: bool, now: SystemTime, policy: 
 /// An end that is too far off is from a host whose clock is wrong.
 fn is_being_probed(claim: Claim, now: SystemTime, policy: &Policy) -> bool {
     let left = claim.probed_until.and_then(|end| end.duration_since(now).ok());
-    left.is_some_and(|left| left <= term_of(claim, policy) * 2 + CLOCK_SKEW)
-}
-
-fn term_of(claim: Claim, policy: &Policy) -> Duration {
-    claim.term.min(policy.longest_lease_wait()).max(policy.lease_term())
+    left.is_some_and(|left| left <= policy.time_to_keep_away(claim.term) + CLOCK_SKEW)
 }
 
 #[cfg(test)]

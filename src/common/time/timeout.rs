@@ -6,8 +6,6 @@ use futures_timer::Delay;
 use futures_util::future::{Either, select};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::common::policy::stopwatch_step;
-
 /// Counts only the time in which the runtime runs.
 ///
 /// A current-thread runtime stands still between two `block_on`s. A plain timer would fire the
@@ -21,7 +19,8 @@ pub(crate) struct Stopwatch {
 impl Stopwatch {
     /// The steps are small beside `span`, the time that is to be measured.
     pub(crate) fn for_span(span: Duration) -> Self {
-        Self { step: stopwatch_step(span), elapsed: Duration::ZERO }
+        let step = (span / 10).clamp(Duration::from_millis(1), Duration::from_secs(1));
+        Self { step, elapsed: Duration::ZERO }
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
