@@ -55,7 +55,8 @@ impl OAuthClient {
 
     /// Starts a client that finds its endpoints in the metadata of `issuer`.
     ///
-    /// That happens on first use, and again only if it failed. The metadata must name the same
+    /// That happens on first use, and again at the next fetch if it failed.
+    /// The metadata must name the same
     /// issuer, give or take a trailing slash.
     ///
     /// Each client that is built this way asks for itself, so give a pool's clients the token URL,

@@ -7,7 +7,7 @@
 //! 3. the `RefreshToken`'s token, its granted scopes, or the `Task`'s activity. Nothing is locked while
 //!    one of these three is.
 //!
-//! None is held across an `await`.
+//! None is held across an `await`. The user's `Clock` is called under the first two.
 
 use std::sync::{Arc, Mutex};
 

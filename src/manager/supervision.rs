@@ -17,7 +17,7 @@ impl WeakManager {
 /// A snapshot of what a manager holds and does.
 pub(crate) struct Activity {
     pub(crate) has_token: bool,
-    /// A renewal or a revocation has been asked for, and has not ended.
+    /// A renewal, a revocation or a sign-in has been asked for, and has not ended.
     pub(crate) is_in_flight: bool,
     /// The renewal is waiting for its turn.
     pub(crate) is_queued: bool,

@@ -1,6 +1,6 @@
 //! Ways to a token other than client credentials.
 //!
-//! A grant decides only the form that is posted. A token in it may have up to 64 KiB. Give one to
+//! A grant decides only the form that is posted, in which a token may have up to 64 KiB. Give a grant to
 //! [`OAuthClientBuilder::grant`](crate::OAuthClientBuilder::grant), or to
 //! [`OAuthClient::with_grant`](crate::OAuthClient::with_grant) for each user:
 //!

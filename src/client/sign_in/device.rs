@@ -224,7 +224,7 @@ impl DeviceSignIn {
     }
 }
 
-/// Whether a terminal and a shell take the code as it is. Unlike a URL, it cannot be encoded.
+/// Whether the code is safe to print, and to put between quotes. Unlike a URL, it cannot be encoded.
 fn is_printable(user_code: &str) -> bool {
     user_code.chars().all(|c| c.is_alphanumeric() || " -_.,:+/=@#*~".contains(c))
 }

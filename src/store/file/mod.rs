@@ -2,7 +2,8 @@
 //!
 //! The lease is the operating system's lock on a file, so it ends with its process. A record is
 //! written to a temporary file and then renamed, so that a reader never sees half of one. This file
-//! has the store, and `sweep.rs` deletes the records that have expired.
+//! has the store, `sweep.rs` deletes the records that have expired, and `busy.rs` waits for a file that
+//! another program has open.
 
 mod busy;
 mod sweep;
@@ -31,6 +32,9 @@ const EMPTY_LOCK_KEPT_FOR: Duration = Duration::from_secs(60 * 60);
 ///
 /// Each key has a record `<key>.json` and a lock `<key>.lock`. Saving also starts a sweep now and then,
 /// on a thread of its own, which deletes the files of records that have expired.
+///
+/// Its lease ends only with its process, so after Ctrl-C the next command refreshes at once. A store of
+/// your own that wraps this one is not known to be so, and waits as Redis does.
 ///
 /// On Unix only their owner can read the files. Under `sudo`, a file keeps its owner, and a new one gets
 /// the folder's. A new folder is root's.

@@ -118,7 +118,7 @@ impl Rules for SignedIn {
 }
 
 /// Whether another process began to spend our refresh token, and may yet save the result although the
-/// lease is free. It would still have a lock, so beside a free one its claim is that of a dead process.
+/// lease is free. A live process never loses a lock, so a claim beside a free lock is a dead one's.
 fn may_have_successor(record: &Record, process: &Process<'_>) -> bool {
     process.lease_kind == LeaseKind::Expiring
         && process.shares_refresh_token()
