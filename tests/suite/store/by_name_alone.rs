@@ -168,3 +168,10 @@ fn a_client_with_another_grant_has_all_its_settings_in_its_key_again() {
     let base = || oauth(&Provider::new());
     assert_eq!(key(base().signed_in_as("ann").by_name_alone()), key(base()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn signing_out_succeeds_if_nobody_is_signed_in() {
+    let fleet = Fleet::new();
+    with_secret(&fleet, SECRET).tokens.revoke().await.unwrap();
+    assert!(fleet.provider.state().revocations.is_empty());
+}
