@@ -129,7 +129,7 @@ impl Token {
         self.0.extra.get(name)
     }
 
-    /// If the token is bound to a key, what makes the proofs without which it is refused.
+    /// For a token that is bound to a key, returns what signs the proofs that must go with it.
     #[cfg(feature = "dpop")]
     #[inline]
     pub fn dpop(&self) -> Option<&crate::DpopBinding> {

@@ -136,7 +136,8 @@ impl OAuthClientBuilder {
     }
 
     /// Sends only the id, as a client without a secret does. This needs
-    /// [`signed_in_as`](Self::signed_in_as), a [`refresh_token`](Self::refresh_token), or a [`grant`](Self::grant) that takes no secret.
+    /// [`signed_in_as`](Self::signed_in_as), a [`refresh_token`](Self::refresh_token), or a
+    /// [`grant`](Self::grant) that takes no secret.
     pub fn public_client(self, id: impl Into<String>) -> Self {
         self.identity(id, Proof::None)
     }
@@ -285,8 +286,8 @@ impl OAuthClientBuilder {
 
     /// Sends requests to the server through `client`, as for private roots or mTLS.
     ///
-    /// The built-in one uses rustls with the system's roots and honours `HTTPS_PROXY`,
-    /// `ALL_PROXY` and `NO_PROXY`. Like it, yours should follow no redirects: a 307 takes the secret along.
+    /// The built-in one uses rustls with the system's roots and honours `HTTPS_PROXY`, `ALL_PROXY`
+    /// and `NO_PROXY`. Like it, yours should follow no redirects: a 307 takes the secret along.
     ///
     /// The built-in one does not read `HTTP_PROXY`, and a proxy setting that it cannot parse is an
     /// error. All clients on one runtime share its connections to a server. A background thread

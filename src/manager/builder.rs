@@ -172,8 +172,8 @@ impl TokenManagerBuilder {
     ///
     /// Below the ceiling, a manager has three spare renewals, and gains one every 31 s. A refusal
     /// spends one, and gives it back if its second attempt is accepted. With none left, four
-    /// refusals in a row still get a renewal, if the API has accepted a request since that last
-    /// happened. A 5xx, a 429 and gRPC's overload and fault codes count as neither a refusal nor an
+    /// refusals in a row still get a renewal, if the API has accepted a request since the last such
+    /// renewal. A 5xx, a 429 and gRPC's overload and fault codes count as neither a refusal nor an
     /// acceptance.
     ///
     /// # Limits

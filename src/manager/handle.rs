@@ -85,7 +85,8 @@ impl TokenManager {
     /// # Errors
     ///
     /// If a token could not be revoked, or the store could not be cleared. The tokens stay out of use.
-    /// Those that a client with a grant finds in the store under another secret are left alone.
+    /// Also if the client has a grant, and the stored tokens were fetched with another secret: it
+    /// leaves those alone.
     ///
     /// | the server answers with | this call |
     /// | --- | --- |
@@ -93,8 +94,8 @@ impl TokenManager {
     /// | `unsupported_token_type` or 501, or no revocation URL is known | fails with `Unsupported`, unless it is the access token and the refresh token was revoked |
     /// | anything else | fails, and the next call tries the token again |
     ///
-    /// Only this manager remembers a token that is left, so a pool loses it with an eviction. A second
-    /// call also signs out whoever has signed in since.
+    /// A token that could not be revoked is remembered only by this manager, until a pool evicts
+    /// it. A second call also signs out whoever has signed in since.
     #[doc(alias("logout", "log_out", "sign_out", "signout"))]
     pub async fn revoke(&self) -> Result<(), Error> {
         let flight = worker::update_and_start(&self.shared, |state, _, has_runtime| {

@@ -53,7 +53,8 @@ impl TokenManager {
         })
     }
 
-    /// Waits for a token. A caller gets the one that was refused to it only if the source hands that back.
+    /// Waits for a token. A caller gets the one that was refused to it only if the source hands that
+    /// back.
     pub(crate) fn wait_for_token(
         &self,
         caller: Caller,

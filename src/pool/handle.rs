@@ -99,7 +99,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> TokenPool<K> {
                 Lookup::Ready(manager) => return Ok(manager),
                 Lookup::Building(outcome, build) => (outcome, build),
             };
-            // The factory keeps its own deadline, unless its runtime stands still or it waits for a flight.
+            // The factory keeps its own deadline, unless its runtime stands still or it waits for a
+            // flight.
             let limit = self.tenants.limits.factory_timeout * 2;
             let built = async { outcome.wait_for(Option::is_some).await.ok()?.clone() };
             let Some(built) = running_timeout(limit, built).await else {

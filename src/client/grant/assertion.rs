@@ -15,9 +15,10 @@ use crate::{client::secret::Secret, error::Error, token::Token};
 /// It works with client authentication or without.
 ///
 /// If the server takes the JWT in place of a client secret, you want
-/// [`assertion_file`](crate::OAuthClientBuilder::assertion_file) instead. The builder's
-/// `assertion_type` and [`client_assertion_type`](crate::OAuthClientBuilder::client_assertion_type)
-/// are about that use, and have no effect here.
+/// [`assertion_file`](crate::OAuthClientBuilder::assertion_file) instead. To sign the JWT
+/// yourself, you want `JwtBearer`. The builder's `assertion_type` and
+/// [`client_assertion_type`](crate::OAuthClientBuilder::client_assertion_type) describe the JWT that
+/// stands for a secret, and never this one.
 ///
 /// A JWT from a file or a callback uses no refresh token. One that is given as a value uses one
 /// only with the scope `offline_access`.
