@@ -22,11 +22,14 @@ async fn whoami(tokens: &TokenManager, base: &str) -> Value {
     serde_json::from_slice(&body_of(response).await).unwrap()
 }
 
-/// Four callers for 8 s, none of whose calls may fail. Returns the number of token requests.
+/// Four callers for 8.5 s, none of whose calls may fail. Returns the number of token requests.
+///
+/// That outlasts two tokens of 3 s even at idpyoidc, which counts in whole seconds and so accepts
+/// each for up to 4 s.
 async fn stay_alice(oauth: OAuthClientBuilder, base: &str) -> u64 {
     let (tokens, start) = (TokenManager::new(oauth.build().unwrap()), Instant::now());
     let caller = async |_| {
-        while start.elapsed() < Duration::from_secs(8) {
+        while start.elapsed() < Duration::from_millis(8500) {
             assert_eq!(whoami(&tokens, base).await["sub"], "alice");
         }
     };
