@@ -19,6 +19,7 @@ use std::{
 };
 
 use futures_util::{FutureExt, future::select};
+use sync_wrapper::SyncWrapper;
 use tokio::time::Instant;
 
 use super::timer::{Timer, timer};
@@ -80,10 +81,12 @@ impl<S> Permit<S> {
 }
 
 /// An `OAuthService`'s watch on the permit of its latest call that had to wait.
-pub(super) struct PermitWatch<S>(Option<Weak<Mutex<Kept<S>>>>);
+///
+/// Without the wrapper, an `OAuthService` would be `Sync` only if `S` were also `Send`.
+pub(super) struct PermitWatch<S>(SyncWrapper<Option<Weak<Mutex<Kept<S>>>>>);
 
 impl<S> PermitWatch<S> {
-    pub(super) const NONE: Self = Self(None);
+    pub(super) const NONE: Self = Self(SyncWrapper::new(None));
 
     pub(super) fn watch(&mut self, permit: &Permit<S>, tokens: Option<TokenManager>) {
         // After a call that has lost its permit and is still not polled, the next keeps none. So a
@@ -97,7 +100,7 @@ impl<S> PermitWatch<S> {
         } else {
             lock(&permit.kept).watchers_timer = Some(watchers_timer(permit.until, tokens));
         }
-        self.0 = Some(Arc::downgrade(&permit.kept));
+        *self.0.get_mut() = Some(Arc::downgrade(&permit.kept));
     }
 
     /// Gives the permit back if its time is up. The inner service then wakes whoever waits for one.
@@ -113,8 +116,8 @@ impl<S> PermitWatch<S> {
         }
     }
 
-    fn latest(&self) -> Option<Arc<Mutex<Kept<S>>>> {
-        self.0.as_ref()?.upgrade()
+    fn latest(&mut self) -> Option<Arc<Mutex<Kept<S>>>> {
+        self.0.get_mut().as_ref()?.upgrade()
     }
 }
 

@@ -169,3 +169,16 @@ async fn load_is_shed_above_and_below() {
         assert_eq!(results.iter().flatten().count(), 2);
     }
 }
+
+/// The compiler is the judge here. The check of the released API misses a changed condition on
+/// `Send` or `Sync`.
+#[test]
+fn the_service_is_send_or_sync_whenever_the_inner_one_is() {
+    fn send<S: Send>(service: tower_oauth::OAuthService<S>) -> impl Send {
+        service
+    }
+    fn sync<S: Sync>(service: tower_oauth::OAuthService<S>) -> impl Sync {
+        service
+    }
+    let _ = (send::<std::cell::Cell<u8>>, sync::<std::sync::MutexGuard<'static, u8>>);
+}
