@@ -125,12 +125,7 @@ impl BoundedStore {
     ) -> Result<T, Error> {
         let limit = self.policy.store_call_timeout();
         // A panic in the heartbeat must not take the fetch beside it along.
-        let result = match running_timeout(
-            self.policy.store_call_timeout(),
-            AssertUnwindSafe(call).catch_unwind(),
-        )
-        .await
-        {
+        let result = match running_timeout(limit, AssertUnwindSafe(call).catch_unwind()).await {
             Some(Ok(result)) => result,
             Some(Err(_)) => Err("it panicked".into()),
             None => Err(format!("no answer within {limit:?}").into()),
