@@ -112,7 +112,7 @@ impl TokenManager {
     }
 
     fn unrefused_token(&self) -> Option<Token> {
-        let caller = Caller { was_refused: true, ..Caller::default() }.without_patience();
+        let caller = Caller::new(true, None).without_patience();
         let decision = self.shared.update(|state, now| state.decide(caller, now));
         Some(decision.into_token()?.value.clone())
     }
