@@ -5,21 +5,20 @@ use tokio::time::sleep;
 use tower_oauth::{ErrorKind, Token};
 
 use crate::{
-    client::workloads::id_token_for, fixture::*, memory_store::*, store::changing_sign_in::who,
+    client::{hints::error, workloads::id_token_for},
+    fixture::*,
+    memory_store::*,
+    store::changing_sign_in::who,
     store::named_sign_in::*,
 };
-
-fn refusal(code: &str, description: &str) -> Answer {
-    Answer::new(400, json!({ "error": code, "error_description": description }).to_string())
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_server_that_wants_the_person_is_asked_again_after_each_pause() {
     let answers = [
-        refusal("invalid_request", "Refresh token expired."),
-        refusal("interaction_required", "AADSTS50076"),
-        refusal("consent_required", ""),
-        refusal("login_required", ""),
+        error(400, "invalid_request", "Refresh token expired."),
+        error(400, "interaction_required", "AADSTS50076"),
+        error(400, "consent_required", ""),
+        error(400, "login_required", ""),
         Answer::new(403, r#"{"error":"mfa_required","mfa_token":"a"}"#),
     ];
     for answer in answers {
@@ -42,9 +41,9 @@ async fn a_server_that_wants_the_person_is_asked_again_after_each_pause() {
 #[tokio::test(start_paused = true)]
 async fn no_other_answer_asks_for_a_sign_in() {
     let answers = [
-        refusal("invalid_request", "No refresh token is found in request."),
-        refusal("invalid_client", "Refresh token expired."),
-        refusal("account_selection_required", ""),
+        error(400, "invalid_request", "No refresh token is found in request."),
+        error(400, "invalid_client", "Refresh token expired."),
+        error(400, "account_selection_required", ""),
         Answer::new(503, r#"{"error":"login_required"}"#),
         Answer::new(400, r#"{"message":"invalid_grant"}"#),
         Answer::new(200, r#"{"access_token":null,"status":"down for maintenance"}"#),
@@ -56,7 +55,7 @@ async fn no_other_answer_asks_for_a_sign_in() {
         assert_ne!(tokens.token().await.unwrap_err().kind(), ErrorKind::SignInRequired);
     }
     let provider = Provider::new();
-    provider.answer_next(refusal("interaction_required", ""));
+    provider.answer_next(error(400, "interaction_required", ""));
     assert_eq!(who(&manager(oauth(&provider))).await, Err(ErrorKind::Rejected));
 }
 

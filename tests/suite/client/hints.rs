@@ -14,7 +14,7 @@ async fn message(
     configure(oauth(&provider)).build().unwrap().fetch().await.unwrap_err().to_string()
 }
 
-fn error(status: u16, code: &str, description: &str) -> Answer {
+pub(super) fn error(status: u16, code: &str, description: &str) -> Answer {
     Answer::new(status, json!({ "error": code, "error_description": description }).to_string())
 }
 
