@@ -1,5 +1,7 @@
 //! How many new users a gateway serves each second, with the built-in transport and with a hyper
 //! client that keeps its connections. Each user is one token exchange over TLS on loopback.
+//!
+//! A median hides the rounds in which connections are reopened, so one long run counts those.
 
 #[path = "../tests/support/mod.rs"]
 mod support;
@@ -20,6 +22,7 @@ use tower_oauth::{OAuthClient, OAuthClientBuilder, TokenManager, TokenPool, gran
 const TASKS: usize = 32;
 const ROUNDS: usize = 21;
 const ROUND: Duration = Duration::from_millis(250);
+const LONG_RUN: Duration = Duration::from_secs(30);
 
 fn gateway(oauth: OAuthClientBuilder) -> TokenPool<u64> {
     let oauth = oauth.build().unwrap();
@@ -29,11 +32,11 @@ fn gateway(oauth: OAuthClientBuilder) -> TokenPool<u64> {
     TokenPool::builder(factory).capacity(1000).build()
 }
 
-async fn users_per_second(pool: &TokenPool<u64>) -> f64 {
+async fn users_per_second(pool: &TokenPool<u64>, time: Duration) -> f64 {
     static NEXT_USER: AtomicU64 = AtomicU64::new(0);
     let (start, first) = (Instant::now(), NEXT_USER.load(Relaxed));
     let serve_users = |pool: TokenPool<u64>| async move {
-        while start.elapsed() < ROUND {
+        while start.elapsed() < time {
             pool.get(NEXT_USER.fetch_add(1, Relaxed)).await.unwrap().token().await.unwrap();
         }
     };
@@ -59,7 +62,7 @@ async fn compare(authority: &Authority) {
     let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
         let (ours, theirs) =
-            (users_per_second(&built_in).await, users_per_second(&with_hyper).await);
+            (users_per_second(&built_in, ROUND).await, users_per_second(&with_hyper, ROUND).await);
         rounds.push([ours, theirs, ours / theirs]);
     }
     let [ours, theirs, ratio] = [0, 1, 2].map(|column| {
@@ -69,6 +72,11 @@ async fn compare(authority: &Authority) {
     println!(
         "| built-in transport | hyper client | ratio |\n| {ours:.0} | {theirs:.0} | {ratio:.2} |"
     );
+
+    let before = server.connections();
+    let users = users_per_second(&built_in, LONG_RUN).await;
+    let opened = server.connections() - before;
+    println!("built-in for {LONG_RUN:?}: {users:.0} users a second, {opened} connections opened");
 }
 
 fn main() {

@@ -1,4 +1,10 @@
-use std::{net::SocketAddr, sync::Arc};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
+};
 
 use http::{Request, Response};
 use http_body::Body;
@@ -18,6 +24,7 @@ use tower::BoxError;
 pub struct Server {
     pub address: SocketAddr,
     scheme: &'static str,
+    accepted: Arc<AtomicUsize>,
     task: JoinHandle<()>,
 }
 
@@ -42,9 +49,12 @@ impl Server {
         let address = listener.local_addr().unwrap();
         let scheme = if tls.is_some() { "https" } else { "http" };
         let tls = tls.map(|config| TlsAcceptor::from(Arc::new(config)));
+        let accepted = Arc::new(AtomicUsize::new(0));
+        let count = accepted.clone();
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((tcp, _)) = listener.accept().await {
+                count.fetch_add(1, SeqCst);
                 while connections.try_join_next().is_some() {}
                 let (tls, service) = (tls.clone(), service_fn(handle.clone()));
                 connections.spawn(async move {
@@ -60,7 +70,12 @@ impl Server {
                 });
             }
         });
-        Self { address, scheme, task }
+        Self { address, scheme, accepted, task }
+    }
+
+    /// How many connections it has accepted so far.
+    pub fn connections(&self) -> usize {
+        self.accepted.load(SeqCst)
     }
 
     pub fn url(&self, path: &str) -> String {
