@@ -1,6 +1,10 @@
 //! Adding a token to a request, and reporting to the manager whether the API accepted it.
 
-use std::fmt;
+use std::{
+    fmt,
+    pin::Pin,
+    task::{Context, Poll},
+};
 
 use http::{HeaderMap, StatusCode, header::AUTHORIZATION};
 
@@ -8,6 +12,7 @@ use super::{
     message::{Incoming, Outgoing},
     pooled::Tenant,
     proof::SentProof,
+    redirect::RedirectWatch,
     refusal::{Verdict, demands_dpop, shows_acceptance},
     settings::Settings,
 };
@@ -31,6 +36,7 @@ pub struct Attempt {
     /// The client may follow redirects, and the request went to `Settings::cached_origin`, so
     /// `Extras::sent_to` is not needed.
     is_to_cached_origin: bool,
+    pub(super) redirects: RedirectWatch,
     /// An earlier attempt of this call got a 401. There is no retry after a second one.
     pub(super) is_retry: bool,
     /// The call has used its one retry for a new DPoP proof.
@@ -57,6 +63,7 @@ impl Attempt {
             generation: 0,
             extras: None,
             is_to_cached_origin: false,
+            redirects: RedirectWatch::NONE,
             is_retry: false,
             is_proof_retry: false,
             is_refundable: false,
@@ -88,6 +95,7 @@ impl Attempt {
         if Req::FOLLOWS_REDIRECTS {
             self.is_to_cached_origin =
                 request.origin().is_some_and(|origin| self.settings.is_cached_origin(&origin));
+            self.redirects = RedirectWatch::for_method(request.method_and_path().0);
         }
         let needs_origin = Req::FOLLOWS_REDIRECTS && !self.is_to_cached_origin;
         if needs_proof || needs_origin || self.extras.is_some() {
@@ -106,6 +114,20 @@ impl Attempt {
         let sent_to = request.origin().filter(|_| Req::FOLLOWS_REDIRECTS).map(Origin::into_owned);
         self.extras = Some(Box::new(Extras { proof, sent_to }));
         Ok(())
+    }
+
+    /// Polls the inner service's future for this attempt.
+    #[inline(always)]
+    pub(super) fn poll_response<Req: Outgoing, F: Future>(
+        &mut self,
+        response: Pin<&mut F>,
+        cx: &mut Context<'_>,
+    ) -> Poll<F::Output> {
+        if Req::FOLLOWS_REDIRECTS {
+            self.redirects.during(|| response.poll(cx))
+        } else {
+            response.poll(cx)
+        }
     }
 
     #[inline]

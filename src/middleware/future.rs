@@ -148,7 +148,10 @@ where
         if let CallState::Fast { attempt, saved, deadline } = this.call
             && let Some(sent) = this.sent.as_mut().as_pin_mut()
         {
-            let result = ready!(sent.poll(cx));
+            let result = ready!(match attempt {
+                Some(attempt) => attempt.poll_response::<Req, F>(sent, cx),
+                None => sent.poll(cx),
+            });
             // Drop the inner future now: it may hold a permit that the retry needs.
             this.sent.set(None);
             let response = result.map_err(Into::into)?;

@@ -17,6 +17,7 @@ mod permit;
 mod pooled;
 #[cfg_attr(not(feature = "dpop"), path = "without_dpop.rs")]
 mod proof;
+mod redirect;
 mod refusal;
 mod service;
 mod settings;

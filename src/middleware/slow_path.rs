@@ -244,8 +244,9 @@ where
                 }
             }
 
-            SlowState::Sent { mut future, attempt, saved } => {
-                let Poll::Ready(result) = future.as_mut().poll(cx) else {
+            SlowState::Sent { mut future, mut attempt, saved } => {
+                let Poll::Ready(result) = attempt.poll_response::<Req, F>(future.as_mut(), cx)
+                else {
                     return Ok(Transition::Pending(SlowState::Sent { future, attempt, saved }));
                 };
                 let response = result.map_err(Into::into)?;
@@ -324,7 +325,7 @@ where
             Verdict::Refused => {
                 if !attempt.is_retry
                     && attempt.note_refused(refusal.headers())
-                    && let Some(saved) = Self::prepared(saved)
+                    && let Some(saved) = Self::prepared(&attempt, saved)
                 {
                     let caller = Caller::new(attempt.is_retry, self.deadline());
                     let wait = attempt.tokens().wait_for_token(caller).boxed();
@@ -337,7 +338,7 @@ where
                 }
             }
             Verdict::NeedsNewProof { may_be_refusal } => {
-                if let Some(saved) = Self::prepared(saved) {
+                if let Some(saved) = Self::prepared(&attempt, saved) {
                     attempt.is_proof_retry = true;
                     return self.retry(refusal, attempt, saved, Ok(None));
                 }
@@ -351,8 +352,16 @@ where
         Ok(Transition::Done(M::deliver(refusal, &mut None)))
     }
 
-    /// Returns the saved request, if its whole body can still be replayed.
-    fn prepared(saved: Option<(S, Saved)>) -> Option<(S, Saved)> {
+    /// Returns the saved request, if it is safe to send again and its whole body can still be
+    /// replayed.
+    fn prepared(attempt: &Attempt, saved: Option<(S, Saved)>) -> Option<(S, Saved)> {
+        if M::RETRIES && attempt.redirects.turned_into_get() {
+            tracing::warn!(
+                "returning a refusal without a retry, since it came after a redirect; the API may \
+                 have carried the request out already"
+            );
+            return None;
+        }
         if let Some((service, mut saved)) = saved
             && M::prepare(&mut saved)
         {

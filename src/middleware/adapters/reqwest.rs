@@ -16,16 +16,21 @@ use crate::{
     middleware::{
         deliver::deliver_as_is,
         message::{Incoming, NotableHeaders, Outgoing},
+        redirect::note_followed,
     },
     replay::Auto,
 };
 
-/// A redirect policy that keeps reqwest from sending the token to another origin.
+/// A redirect policy that keeps reqwest from sending the token to another origin, and keeps the
+/// layer from repeating a write that the API has accepted.
 ///
 /// reqwest removes `Authorization` when a redirect changes the origin, but restores it if a later
 /// redirect stays on that new origin. This policy stops before such a redirect, and before one that
 /// changes only the scheme. The caller gets that redirect as the response. It follows all others,
 /// up to reqwest's default of ten.
+///
+/// The policy also tells the layer when a redirect turns a request into a GET, as a 303 does after
+/// a POST. A 401 for that GET is [not retried](crate::docs::clients#when-a-retry-is-safe).
 ///
 /// If reqwest follows a redirect to another origin, the layer warns once, and does not count a 401
 /// from there against the token. A service below the layer that rewrites the origin has the same
@@ -47,6 +52,7 @@ pub fn reqwest_redirect_policy() -> Policy {
         if keeps_token && previous.first().and_then(origin_of) != origin_of(url) {
             return hop.stop();
         }
+        note_followed(hop.status());
         Policy::default().redirect(hop)
     })
 }

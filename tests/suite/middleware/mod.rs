@@ -8,6 +8,8 @@ mod refusal_logs;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest;
 #[cfg(feature = "reqwest-middleware")]
+mod reqwest_accepted_writes;
+#[cfg(feature = "reqwest-middleware")]
 mod reqwest_api;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_origins;

@@ -15,7 +15,7 @@ use crate::{fixture::*, secrets::Log};
 
 const ELSEWHERE: [&str; 3] = ["https://other.test/", "https://api.test:8443/", "http://api.test/"];
 
-async fn send(way: Way, layer: &OAuthLayer, client: &Client, request: Request) -> Response {
+pub async fn send(way: Way, layer: &OAuthLayer, client: &Client, request: Request) -> Response {
     match way {
         Way::Service => layer.layer(client.clone()).oneshot(request).await.unwrap(),
         Way::Middleware => {
@@ -25,7 +25,7 @@ async fn send(way: Way, layer: &OAuthLayer, client: &Client, request: Request) -
     }
 }
 
-fn redirect(status: u16, to: &str) -> http::Response<http_body_util::Full<bytes::Bytes>> {
+pub fn redirect(status: u16, to: &str) -> http::Response<http_body_util::Full<bytes::Bytes>> {
     let mut response = reply(status, "");
     response.headers_mut().insert("location", to.parse().unwrap());
     response
