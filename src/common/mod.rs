@@ -12,6 +12,7 @@ pub(crate) mod policy;
 pub(crate) mod refresh_token;
 pub(crate) mod stripes;
 pub(crate) mod sync;
+pub(crate) mod tcp;
 pub(crate) mod text;
 pub(crate) mod time;
 #[cfg(feature = "rustls-no-provider")]

@@ -8,6 +8,7 @@ pub mod child;
 pub mod clock;
 pub mod grpc;
 pub mod provider;
+pub mod proxy;
 pub mod server;
 pub mod store_suite;
 

@@ -11,11 +11,15 @@ use futures_util::FutureExt;
 use http::{Response, Uri, header::HOST};
 use http_body_util::Full;
 use hyper::{body::Incoming, client::conn::http1, rt};
-use hyper_util::client::legacy::connect::HttpConnector;
-use tower::{BoxError, ServiceExt};
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpStream;
+use tower::BoxError;
 
 use super::{HttpRequest, SendOnce, StaleConnection, collect, idle};
-use crate::{client::reply::Reply, common::origin::Origin};
+use crate::{
+    client::reply::Reply,
+    common::{origin::Origin, tcp},
+};
 
 pub(super) trait SocketIo: rt::Read + rt::Write + Send + Unpin {}
 
@@ -24,6 +28,7 @@ impl<T: rt::Read + rt::Write + Send + Unpin> SocketIo for T {}
 pub(super) struct HttpConnection {
     sender: http1::SendRequest<Full<Bytes>>,
     driver: Driver,
+    pub(super) opened: idle::Opened,
 }
 
 /// hyper's connection future, which reads and writes the socket. `None` once it has closed.
@@ -70,7 +75,7 @@ impl HttpConnection {
         let mut http = http1::Builder::new();
         http.ignore_invalid_headers_in_responses(true);
         let (sender, driver) = http.handshake(connect(url).await?).await?;
-        Ok(Self { sender, driver: Driver(Some(Box::new(driver))) })
+        Ok(Self { sender, driver: Driver(Some(Box::new(driver))), opened: idle::Opened::now() })
     }
 
     async fn request(&mut self, request: HttpRequest) -> hyper::Result<Response<Incoming>> {
@@ -111,11 +116,16 @@ impl Driver {
 }
 
 async fn connect(url: &Uri) -> Result<Box<dyn SocketIo>, BoxError> {
-    let mut tcp = HttpConnector::new();
-    tcp.set_nodelay(true);
     #[cfg(feature = "rustls-no-provider")]
     if url.scheme_str() == Some("https") {
-        return super::https::connect(tcp, url).await;
+        return super::https::connect(url).await;
     }
-    Ok(Box::new(tcp.oneshot(url.clone()).await?))
+    Ok(Box::new(connect_tcp(url.clone()).await?))
+}
+
+pub(super) async fn connect_tcp(url: Uri) -> Result<TokioIo<TcpStream>, BoxError> {
+    // An IPv6 address is in brackets.
+    let host = url.host().ok_or("the URL has no host")?.trim_matches(['[', ']']);
+    let default_port = if url.scheme_str() == Some("https") { 443 } else { 80 };
+    Ok(TokioIo::new(tcp::connect(host, url.port_u16().unwrap_or(default_port)).await?))
 }

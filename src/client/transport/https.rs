@@ -2,19 +2,18 @@
 
 use http::Uri;
 use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::connect::{HttpConnector, proxy::Tunnel};
-use tower::{BoxError, ServiceExt};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use tower::{BoxError, ServiceExt, service_fn};
 
-use super::{connection::SocketIo, proxy::Proxy};
+use super::{
+    connection::{SocketIo, connect_tcp},
+    proxy::Proxy,
+};
 use crate::{common::tls, error::describe_chain};
 
-pub(super) async fn connect(
-    mut tcp: HttpConnector,
-    url: &Uri,
-) -> Result<Box<dyn SocketIo>, BoxError> {
+pub(super) async fn connect(url: &Uri) -> Result<Box<dyn SocketIo>, BoxError> {
     let tls = tls::client_config().await?;
-    tcp.enforce_http(false);
-    let direct = HttpsConnector::from((tcp, tls.clone()));
+    let direct = HttpsConnector::from((service_fn(connect_tcp), tls.clone()));
     let Some(proxy) = Proxy::for_url(url)? else {
         return Ok(Box::new(direct.oneshot(url.clone()).await?));
     };

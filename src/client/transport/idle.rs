@@ -4,7 +4,7 @@ use std::{
     process,
     sync::Mutex,
     thread,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use tokio::runtime::{self, Handle};
@@ -14,6 +14,8 @@ use crate::common::{origin::Origin, sync::lock};
 
 /// Long enough for a burst of new users, and shorter than servers keep an idle connection.
 const KEPT_FOR: Duration = Duration::from_secs(2);
+/// A connection that is always busy is replaced this often, which looks the server's name up again.
+const REUSED_FOR: Duration = Duration::from_secs(5);
 const CHECK_EVERY: Duration = Duration::from_millis(500);
 const MOST_KEPT: usize = 256;
 
@@ -43,15 +45,38 @@ impl Key {
     }
 }
 
+/// When a connection was opened.
+pub(super) struct Opened {
+    monotonic: Instant,
+    wall: SystemTime,
+}
+
+impl Opened {
+    pub(super) fn now() -> Self {
+        Self { monotonic: Instant::now(), wall: SystemTime::now() }
+    }
+
+    /// Reads the wall clock too, since only that one has moved when a machine resumes or a snapshot
+    /// is restored. The connection is dead by then.
+    fn is_recent(&self) -> bool {
+        self.monotonic.elapsed() < REUSED_FOR
+            && self.wall.elapsed().is_ok_and(|age| age < REUSED_FOR)
+    }
+}
+
 /// Takes the most recently used connection, so that surplus ones time out.
 pub(super) fn take(key: &Key) -> Option<HttpConnection> {
     let mut idle = lock(&IDLE);
     if idle.closer_in_process != Some(process::id()) {
         return None;
     }
-    let position = idle.connections.iter().rposition(|(other, ..)| other == key)?;
-    let (_, idle_since, connection) = idle.connections.remove(position);
-    (idle_since.elapsed() < KEPT_FOR).then_some(connection)
+    loop {
+        let position = idle.connections.iter().rposition(|(other, ..)| other == key)?;
+        let (_, idle_since, connection) = idle.connections.remove(position);
+        if idle_since.elapsed() < KEPT_FOR && connection.opened.is_recent() {
+            return Some(connection);
+        }
+    }
 }
 
 /// Closes all idle connections for `key`. If the server has closed one, it has most likely closed

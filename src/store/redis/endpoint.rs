@@ -5,12 +5,11 @@ use std::fmt;
 use redis::{
     AsyncConnectionConfig, Client, ConnectionAddr, IntoConnectionInfo, aio::MultiplexedConnection,
 };
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tower::BoxError;
 
 use crate::{
-    common::{text, tls},
+    common::{tcp, text, tls},
     error::Error,
 };
 
@@ -55,8 +54,7 @@ impl RedisEndpoint {
         // Do the TLS handshake ourselves. The redis crate leaves rustls to pick a default crypto
         // provider, which can panic.
         let tls = TlsConnector::from(tls::client_config().await?);
-        let tcp = TcpStream::connect((host.as_str(), *port)).await?;
-        tcp.set_nodelay(true)?;
+        let tcp = tcp::connect(host, *port).await?;
         let stream = tls.connect(host.clone().try_into()?, tcp).await?;
         let (connection, driver) =
             MultiplexedConnection::new_with_config(info.redis_settings(), stream, config).await?;
