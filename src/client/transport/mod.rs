@@ -32,6 +32,8 @@ const USER_AGENT: &str = concat!("tower-oauth/", env!("CARGO_PKG_VERSION"));
 
 const PRIVATE_CA_HINT: &str = "for a private CA, supply a `transport` that trusts it, or set \
     SSL_CERT_FILE, which replaces the system's roots and does not add to them";
+const UNFIT_CERTIFICATE_HINT: &str = "the server's certificate needs `CA:FALSE` and a SAN (subject \
+    alternative name) with the URL's host, which `openssl req -x509` does not give it by default";
 const VERIFIER_HINT: &str = "the built-in transport reads only a list of roots, and does not ask the \
     system to verify a certificate, as a browser and `reqwest_transport` do";
 
@@ -118,8 +120,8 @@ impl Transport {
             let masked = mask.apply(&described);
             let mut error = Error::plain(ErrorKind::Unavailable, format!("no reply: {masked}"));
             let blames_certificate = described.contains("invalid peer certificate");
-            if blames_certificate {
-                error = error.with_hint(PRIVATE_CA_HINT);
+            if blames_certificate && let Some(hint) = hint_about_certificate(&described) {
+                error = error.with_hint(hint);
             }
             if is_built_in_tls {
                 error = error.with_desktop_hint(if blames_certificate {
@@ -138,6 +140,18 @@ impl Transport {
             }
             error.with_source(cause)
         })
+    }
+}
+
+/// Goes by rustls's wording, since a custom transport may have another version of rustls.
+fn hint_about_certificate(described: &str) -> Option<&'static str> {
+    let says_any = |phrases: &[&str]| phrases.iter().any(|phrase| described.contains(phrase));
+    if says_any(&["CaUsedAsEndEntity", "UnsupportedCertVersion", "not valid for name"]) {
+        Some(UNFIT_CERTIFICATE_HINT)
+    } else if says_any(&["certificate expired", "certificate not valid yet"]) {
+        None
+    } else {
+        Some(PRIVATE_CA_HINT)
     }
 }
 

@@ -1,17 +1,12 @@
 //! Real TLS on loopback. Cases that depend on the environment run in a child process.
 
-use std::net::SocketAddr;
-
 use base64::{Engine, engine::general_purpose::STANDARD};
 use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::{client::legacy::Client, rt::TokioExecutor};
-use tokio::{
-    io::{AsyncBufReadExt, AsyncWriteExt, BufReader, copy_bidirectional},
-    net::{TcpListener, TcpSocket, TcpStream},
-};
+use tokio::net::{TcpListener, TcpSocket};
 use tower_oauth::{OAuthClient, TokenManager};
 
-use crate::fixture::{authority::Authority, *};
+use crate::fixture::{authority::Authority, proxy::tunnel_once, *};
 
 /// In a child: fetches from the URL in its orders with the built-in transport.
 async fn fetch_as_child(url: String) {
@@ -68,18 +63,6 @@ async fn the_roots_are_read_once_for_the_process() {
         fetch_in_child(&server.url("/oauth/token"), authority.file.path(), "").await,
         "at-2"
     );
-}
-
-/// Tunnels one connection to `target`, whatever it asks for, and returns its request head.
-async fn tunnel_once(listener: &TcpListener, target: SocketAddr) -> String {
-    let mut client = BufReader::new(listener.accept().await.unwrap().0);
-    let mut head = String::new();
-    while !head.ends_with("\r\n\r\n") {
-        assert_ne!(client.read_line(&mut head).await.unwrap(), 0);
-    }
-    client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await.unwrap();
-    let _ = copy_bidirectional(&mut client, &mut TcpStream::connect(target).await.unwrap()).await;
-    head
 }
 
 #[tokio::test]
@@ -169,5 +152,41 @@ async fn a_file_of_roots_is_read_however_it_was_saved() {
         std::fs::write(&file, saved).unwrap();
         let token = fetch_in_child(&server.url("/oauth/token"), file.path(), "").await;
         assert!(token.starts_with("at-"), "{token}");
+    }
+}
+
+#[tokio::test]
+async fn a_trusted_certificate_that_is_unfit_for_a_server_does_not_point_to_ssl_cert_file() {
+    use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
+
+    if let Some(url) = child::orders() {
+        return fetch_as_child(url).await;
+    }
+    let with_names = |names: &[String]| CertificateParams::new(names).unwrap();
+    let (named, unnamed) = (with_names(&["127.0.0.1".into()]), with_names(&[]));
+    let mut cases = [
+        // `openssl req -x509` makes these two by default.
+        (named.clone(), "`CA:FALSE`"),
+        (unnamed.clone(), "`CA:FALSE`"),
+        (unnamed, "SAN"),
+        (with_names(&["other.invalid".into()]), "SAN"),
+        (named, "expired"),
+    ];
+    for (params, _) in &mut cases[..2] {
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+    }
+    cases[4].0.not_after = date_time_ymd(2001, 1, 1);
+    for (params, says) in cases {
+        let (key, file) = (KeyPair::generate().unwrap(), tempfile::NamedTempFile::new().unwrap());
+        let certificate = params.self_signed(&key).unwrap();
+        std::fs::write(&file, certificate.pem()).unwrap();
+        let provider = rustls::crypto::aws_lc_rs::default_provider();
+        let tls = rustls::ServerConfig::builder_with_provider(provider.into());
+        let tls = tls.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        let tls = tls.with_single_cert(vec![certificate.into()], key.into()).unwrap();
+        let server = Provider::new().serve_with(Some(tls)).await;
+
+        let error = fetch_in_child(&server.url("/oauth/token"), file.path(), "").await;
+        assert!(error.contains(says) && !error.contains("SSL_CERT_FILE"), "{error}");
     }
 }
