@@ -14,32 +14,118 @@ use crate::source::StoreKey;
 /// The manager does the rest: it encodes the record, puts a timeout on each call, and carries on
 /// without the store when a call fails. Errors are logged, so keep the record out of them.
 ///
-/// A store that only one process uses can grant every lease:
+/// # Leases that expire
+///
+/// If leases expire, as a database's do, implement [`extend`](Self::extend) and
+/// [`release`](Self::release) too. Without them a single process still saves its tokens, but several
+/// wait for each other's leases to run out, and can send one refresh token twice.
+///
+/// Here each method stands for one SQL statement, which checks and changes a row atomically:
 ///
 /// ```
-/// use std::{collections::HashMap, sync::Mutex, time::Duration};
+/// use std::{collections::HashMap, sync::{Arc, Mutex}, time::Duration};
+/// use tokio::time::Instant;
 /// use tower::BoxError;
 /// use tower_oauth::store::{StoreKey, TokenStore};
 ///
-/// struct Keyring(Mutex<HashMap<StoreKey, Option<Vec<u8>>>>);
+/// #[derive(Clone, Default)]
+/// struct Table(Arc<Mutex<HashMap<StoreKey, Row>>>);
 ///
-/// impl TokenStore for Keyring {
-///     type Lease = StoreKey;
+/// #[derive(Default)]
+/// struct Row {
+///     record: Option<Vec<u8>>,
+///     /// Counts the leases that were granted, so that an earlier holder cannot write.
+///     holder: u64,
+///     leased_until: Option<Instant>,
+/// }
 ///
-///     async fn load(&self, key: &StoreKey) -> Result<Option<Vec<u8>>, BoxError> {
-///         Ok(self.0.lock().unwrap().get(key).cloned().flatten())
-///     }
-///
-///     async fn try_lease(&self, key: &StoreKey, _: Duration) -> Result<Option<StoreKey>, BoxError> {
-///         Ok(Some(key.clone()))
-///     }
-///
-///     async fn save(&self, key: &StoreKey, record: Option<&[u8]>) -> Result<(), BoxError> {
-///         self.0.lock().unwrap().insert(key.clone(), record.map(Vec::from));
-///         Ok(())
+/// impl Row {
+///     fn is_leased(&self) -> bool {
+///         self.leased_until.is_some_and(|end| Instant::now() < end)
 ///     }
 /// }
+///
+/// struct Lease {
+///     key: StoreKey,
+///     holder: u64,
+/// }
+///
+/// impl Table {
+///     /// `UPDATE … WHERE key = $1 AND holder = $2 AND leased_until > now()`
+///     fn update(&self, lease: &Lease, change: impl FnOnce(&mut Row)) -> Result<(), BoxError> {
+///         match self.0.lock().unwrap().get_mut(&lease.key) {
+///             Some(row) if row.holder == lease.holder && row.is_leased() => Ok(change(row)),
+///             _ => Err("the lease has been lost".into()),
+///         }
+///     }
+/// }
+///
+/// impl TokenStore for Table {
+///     type Lease = Lease;
+///
+///     async fn load(&self, key: &StoreKey) -> Result<Option<Vec<u8>>, BoxError> {
+///         Ok(self.0.lock().unwrap().get(key).and_then(|row| row.record.clone()))
+///     }
+///
+///     async fn try_lease(&self, key: &StoreKey, term: Duration) -> Result<Option<Lease>, BoxError> {
+///         let mut rows = self.0.lock().unwrap();
+///         let row = rows.entry(key.clone()).or_default();
+///         if row.is_leased() {
+///             return Ok(None);
+///         }
+///         row.holder += 1;
+///         row.leased_until = Some(Instant::now() + term);
+///         Ok(Some(Lease { key: key.clone(), holder: row.holder }))
+///     }
+///
+///     async fn save(&self, lease: &Lease, record: Option<&[u8]>) -> Result<(), BoxError> {
+///         self.update(lease, |row| row.record = record.map(Vec::from))
+///     }
+///
+///     async fn extend(&self, lease: &Lease, term: Duration) -> Result<(), BoxError> {
+///         self.update(lease, |row| row.leased_until = Some(Instant::now() + term))
+///     }
+///
+///     async fn release(&self, lease: Lease) -> Result<(), BoxError> {
+///         self.update(&lease, |row| row.leased_until = None)
+///     }
+/// }
+/// # // Two processes share a sign-in, and each refresh outlasts the lease's term.
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+/// # async fn main() -> Result<(), BoxError> {
+/// # let (table, sent) = (Table::default(), Arc::new(Mutex::new(Vec::new())));
+/// # let process = || {
+/// #     let sent = sent.clone();
+/// #     let server = tower::service_fn(move |request: http::Request<http_body_util::Full<bytes::Bytes>>| {
+/// #         let sent = sent.clone();
+/// #         async move {
+/// #             let form = http_body_util::BodyExt::collect(request.into_body()).await?.to_bytes();
+/// #             sent.lock().unwrap().push(form);
+/// #             let n = sent.lock().unwrap().len();
+/// #             tokio::time::sleep(Duration::from_secs(9)).await;
+/// #             let reply = format!(r#"{{"access_token":"at-{n}","refresh_token":"rt-{n}"}}"#);
+/// #             Ok::<_, BoxError>(http::Response::new(reply))
+/// #         }
+/// #     });
+/// #     let oauth = tower_oauth::OAuthClient::builder("https://auth.test/token").public_client("id");
+/// #     let oauth = oauth.refresh_token("rt-0").transport(server).build().unwrap();
+/// #     tower_oauth::TokenManager::builder(oauth).store(table.clone()).build()
+/// # };
+/// # let (one, other) = (process(), process());
+/// # for expected in ["at-1", "at-2"] {
+/// #     let (ours, theirs) = tokio::try_join!(one.token(), other.token())?;
+/// #     assert_eq!([ours.secret(), theirs.secret()], [expected; 2]);
+/// #     assert!(table.0.lock().unwrap().values().all(|row| !row.is_leased()));
+/// #     one.invalidate();
+/// #     other.invalidate();
+/// # }
+/// # let sent = sent.lock().unwrap();
+/// # assert!(sent.len() == 2 && str::from_utf8(&sent[1])?.contains("rt-1"));
+/// # Ok(()) }
 /// ```
+///
+/// A store that only one process uses, such as a keyring, can grant every lease: make the key itself
+/// the lease, and implement only `load`, `try_lease` and `save`.
 pub trait TokenStore: Send + Sync + 'static {
     /// The right to write one key's record.
     ///
@@ -82,7 +168,9 @@ pub trait TokenStore: Send + Sync + 'static {
         self.save(lease, Some(record))
     }
 
-    /// Makes the lease last for `term` from now. Only leases that expire need this.
+    /// Makes the lease last for `term` from now. Must fail if the lease has been lost.
+    ///
+    /// The default implementation does nothing, which suits only leases that do not expire.
     fn extend(
         &self,
         lease: &Self::Lease,
@@ -92,7 +180,8 @@ pub trait TokenStore: Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// Releases the lease. The default implementation drops it.
+    /// Releases the lease. The default implementation drops it, so a lease that does not end when it
+    /// is dropped keeps other processes waiting for the rest of its term.
     fn release(&self, lease: Self::Lease) -> impl Future<Output = Result<(), BoxError>> + Send {
         drop(lease);
         async { Ok(()) }

@@ -73,8 +73,13 @@ impl BoundedStore {
                 Err(error) => tracing::debug!(%error, "the lease may have run out"),
             }
         }
-        // If `try_lease` finds the lease taken, keep our old handle in `lease`. `extend` may have
-        // failed only because of a brief fault, in which case we are still the holder.
+        self.take_lease(lease).await
+    }
+
+    /// Tries to take the lease, and returns whether that worked. If it did not, any old handle stays
+    /// in `lease`: the lease may be taken because we still hold it.
+    pub(super) async fn take_lease(&self, lease: &mut Lease) -> Result<bool, Error> {
+        let term = self.policy.lease_term();
         let taken = self.call("lease", self.store.try_lease(&self.key, term)).await?;
         let Some(taken) = taken else { return Ok(false) };
         lease.0 = Some(taken);

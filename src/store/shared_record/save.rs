@@ -127,8 +127,16 @@ impl SharedRecord {
         let (adoption, updated) =
             self.decide(credential, |process| self.rules.saving(&record, process, unsaved));
         self.adopt(adoption, &record);
-        if let Some(updated) = updated {
-            self.write(lease, updated, credential).await?;
+        if let Some(updated) = updated
+            && let Err(error) = self.write(lease, updated, credential).await
+        {
+            // `release` keeps the lease for the only copy. But the write may have failed because
+            // the lease ran out, which the default `TokenStore::extend` never reports. So take it
+            // anew for the next try, which reads the record again before it writes.
+            if self.refresh_token.is_only_copy() {
+                let _ = self.store.take_lease(lease).await;
+            }
+            return Err(error);
         }
         self.forget_unsaved();
         Ok(())

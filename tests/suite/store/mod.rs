@@ -22,3 +22,4 @@ mod sign_in_simulation;
 mod stated_waits;
 #[cfg(feature = "file-store")]
 mod sweep;
+mod three_methods;
