@@ -197,8 +197,8 @@ impl AuthMethod {
             let encoded = Zeroizing::new(format!("{id}:{secret}"));
             if encoded != pair {
                 draft.hint = Some(
-                    "`AuthMethod::Basic` percent-encoded the id or secret, which some servers \
-                     do not undo; if both are right, try `AuthMethod::BasicRaw` or `AuthMethod::Post`",
+                    "check the client id and secret; `AuthMethod::Basic` percent-encoded them, which \
+                     some servers do not undo, so if both are right, try `AuthMethod::BasicRaw` or `AuthMethod::Post`",
                 );
             }
             pair = encoded;

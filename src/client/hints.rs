@@ -10,6 +10,8 @@ use crate::error::{Error, ErrorKind};
 /// A difference between clocks that is larger than servers usually tolerate.
 const SUSPICIOUS_CLOCK_SKEW: Duration = Duration::from_secs(10);
 
+const DPOP_HINT: &str = "if the server wants DPoP, turn on the tower-oauth feature `dpop`, and call `OAuthClientBuilder::dpop`";
+
 impl Draft {
     /// Adds hints to a `Rejected` error, based on what this request held.
     pub(super) fn explain(&self, mut error: Error, reply: &Reply) -> Error {
@@ -45,6 +47,9 @@ impl Draft {
                  leaves on Windows; it was sent as it is",
             );
         }
+        if self.got_bare_invalid_grant(&error) {
+            return error.with_hint(self.hint.unwrap_or("check the client id and its credential"));
+        }
         let blames_client = matches!(
             error.oauth_code(),
             None | Some("invalid_client" | "unauthorized_client" | "access_denied")
@@ -54,6 +59,28 @@ impl Draft {
             _ => error,
         }
     }
+
+    /// For a request without a DPoP proof: adds a hint if the server may have wanted one.
+    pub(super) fn suggest_dpop(&self, error: Error) -> Error {
+        let is_token_request = self.grant_type().is_some();
+        if self.got_bare_invalid_grant(&error) || (is_token_request && mentions_dpop(&error)) {
+            error.with_hint(DPOP_HINT)
+        } else {
+            error
+        }
+    }
+
+    /// Client credentials have no grant that could be invalid. Authentik means a wrong secret by
+    /// this code, Cognito a misconfigured client, and oidc-provider a missing DPoP proof.
+    fn got_bare_invalid_grant(&self, error: &Error) -> bool {
+        error.oauth_code() == Some("invalid_grant")
+            && self.grant_type() == Some("client_credentials")
+            && !mentions_dpop(error)
+    }
+}
+
+fn mentions_dpop(error: &Error) -> bool {
+    error.server_text().contains("dpop")
 }
 
 /// The hint for an error that is about the grant or the scopes, and not about client

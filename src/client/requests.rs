@@ -18,8 +18,6 @@ use crate::{
     token::{Token, TokenKind},
 };
 
-const DPOP_HINT: &str = "if the server wants DPoP, turn on the tower-oauth feature `dpop`, and call `OAuthClientBuilder::dpop`";
-
 const ISSUER_HINT: &str = "if it is the issuer, pass it to `OAuthClient::discover`";
 
 /// What a token request presents in exchange for the token.
@@ -42,9 +40,6 @@ impl Config {
             .token(&draft.mask, self.wanted_token(basis))
         {
             Ok(token) => Ok(self.bind(token).ending_by(draft.token_ends_by)),
-            Err(error) if !self.has_dpop() && demands_dpop(&error, draft) => {
-                Err(error.with_hint(DPOP_HINT))
-            }
             Err(error) if self.may_be_given_issuer(&error) => Err(error.with_hint(ISSUER_HINT)),
             Err(error) => Err(error),
         };
@@ -165,7 +160,8 @@ impl Config {
         }
         let draft = draft_at(SystemTime::now()).await?;
         let reply = self.send(endpoint, draft.post(endpoint), &draft).await?;
-        read(&reply, &draft).map_err(|error| draft.explain(error.about(endpoint), &reply))
+        read(&reply, &draft)
+            .map_err(|error| draft.suggest_dpop(draft.explain(error.about(endpoint), &reply)))
     }
 
     pub(super) async fn send(
@@ -177,12 +173,4 @@ impl Config {
         let reply = self.transport.send(request, self.reply_limit, &draft.mask).await;
         reply.map_err(|error| error.about(endpoint))
     }
-}
-
-fn demands_dpop(error: &Error, draft: &Draft) -> bool {
-    // oidc-provider answers a missing proof with a bare `invalid_grant`. For client credentials,
-    // that code has no other meaning.
-    let is_bare_demand = error.oauth_code() == Some("invalid_grant")
-        && draft.grant_type() == Some("client_credentials");
-    is_bare_demand || error.server_text().contains("dpop")
 }

@@ -147,3 +147,20 @@ async fn the_description_is_the_servers_alone_and_is_masked_like_the_message() {
         }
     }
 }
+
+#[tokio::test]
+async fn invalid_grant_for_client_credentials_points_to_the_credentials_before_dpop() {
+    type Configure = fn(OAuthClientBuilder) -> OAuthClientBuilder;
+    let cases: [(Configure, _); 4] = [
+        (|oauth| oauth, "check the client id and secret"),
+        (|oauth| oauth.credentials(ID, "a/b+c"), "check the client id and secret"),
+        (|oauth| oauth.credentials(ID, "secret "), "ends with a space"),
+        (|oauth| oauth.mtls(ID), "check the client id"),
+    ];
+    for (configure, hint) in cases {
+        let message = message(Answer::new(400, r#"{"error":"invalid_grant"}"#), configure).await;
+        assert!(message.find(hint).expect(&message) < message.find("DPoP").unwrap(), "{message}");
+    }
+    let message = message(error(400, "invalid_grant", "DPoP proof required"), |oauth| oauth).await;
+    assert!(message.contains("feature `dpop`") && !message.contains("secret"), "{message}");
+}
