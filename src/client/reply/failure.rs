@@ -26,7 +26,7 @@ const KNOWN_CODES: [(ErrorKind, &[&str]); 6] = [
     ),
     (ErrorKind::RateLimited, &["rate_limit_exceeded", "slow_down", "too_many_requests"]),
 ];
-const REJECTION_CODES: [&str; 10] = [
+const REJECTION_CODES: [&str; 11] = [
     "invalid_request",
     "invalid_client",
     "invalid_token",
@@ -34,6 +34,7 @@ const REJECTION_CODES: [&str; 10] = [
     "use_dpop_nonce",
     "invalid_scope",
     "invalid_target",
+    "token_inactive",
     "unauthorized_client",
     "unsupported_grant_type",
     "unsupported_token_type",
@@ -79,6 +80,8 @@ pub(in crate::client) fn blame_for_refresh(error: &Error) -> Option<Blame> {
         }
         // The sign-in does not cover this client's `resource`, and a new one would ask for it.
         Some("invalid_target") if is_rejected => return Some(Blame::Session),
+        // Hydra up to 2.2 has this code for a refresh token that is spent or revoked.
+        Some("token_inactive") if is_rejected => return Some(Blame::Session),
         // Many servers use this code, or none, for every failed refresh, so the description
         // decides.
         Some("invalid_request") => is_rejected,
@@ -96,7 +99,9 @@ fn calls_refresh_token_dead(server_text: &str) -> bool {
     // With these words, `refresh_token` names a form field or a grant, and not the token that was
     // sent.
     let about_the_request = ["param", "granttype", "refreshtokengrant", "refreshtokenrequest"];
-    let clauses: Vec<_> = server_text.split(['.', ',', ';', ':', '(']).map(key_letters).collect();
+    let words: Vec<_> = server_text.split_whitespace().map(join_message_key).collect();
+    let clauses: Vec<_> =
+        words.join(" ").split(['.', ',', ';', ':', '(']).map(key_letters).collect();
     let says = |phrase: &str| clauses.iter().any(|clause| clause.contains(phrase));
     if about_the_request.into_iter().any(says) {
         return false;
@@ -104,6 +109,17 @@ fn calls_refresh_token_dead(server_text: &str) -> bool {
     ["invalid", "notvalid", "nolongervalid", "expired", "revoked"]
         .iter()
         .any(|dead| says(&format!("{dead}refreshtoken")) || says(&format!("refreshtoken{dead}")))
+}
+
+/// Removes the full stops inside a message key, such as Zitadel's `Errors.User.RefreshToken.Invalid`,
+/// since they end no sentence. A word with only two parts may be two sentences without a space.
+fn join_message_key(word: &str) -> String {
+    let parts = word.split('.').filter(|part| !part.is_empty()).count();
+    match word.rsplit_once('.') {
+        Some((key, "")) if parts > 2 => key.replace('.', "") + ".",
+        _ if parts > 2 => word.replace('.', ""),
+        _ => word.to_owned(),
+    }
 }
 
 /// The letters of a clause, without the words that may stand between "refresh token" and "invalid".

@@ -112,6 +112,8 @@ async fn a_refresh_token_that_the_server_calls_invalid_in_its_own_words_asks_for
         "Refresh token is invalid",
         "Refresh token is invalid or has already been claimed by another client.",
         "Errors.OIDCSession.RefreshTokenInvalid",
+        "Errors.User.RefreshToken.Invalid",
+        "ID=COMMAND-Dg3ad Message=Errors.User.RefreshToken.Expired.",
         "The refresh_token has expired",
         "Invalid or expired refresh token",
         "The refresh token has been revoked.",
@@ -121,6 +123,7 @@ async fn a_refresh_token_that_the_server_calls_invalid_in_its_own_words_asks_for
         "The refresh token is either invalid or expired",
     ];
     let others = [
+        error(401, "token_inactive", "Token is inactive because it is malformed or expired."),
         without_code(400, "Invalid refresh token"),
         without_code(400, "missing or invalid refresh token"),
         without_code(401, "Invalid refresh token"),
@@ -147,6 +150,11 @@ async fn words_about_anything_but_a_dead_refresh_token_ask_for_no_sign_in() {
         error(400, "invalid_request", "Missing parameter: refresh_token"),
         error(400, "invalid_request", "Missing or invalid refresh_token parameter"),
         error(400, "invalid_request", "Missing refresh token. Invalid request."),
+        error(400, "invalid_request", "Missing refresh token.Invalid request."),
+        error(400, "invalid_request", "Missing refresh_token.Invalid request."),
+        error(400, "invalid_request", "Missing refresh_token...Invalid request."),
+        error(400, "invalid_request", "Errors.User.RefreshToken.Missing. Invalid request."),
+        error(503, "token_inactive", ""),
         error(400, "invalid_request", "Invalid audience for this refresh token"),
         error(400, "invalid_request", "The grant type refresh_token is invalid"),
         error(400, "invalid_request", "Invalid refresh token request: client_id is missing"),
