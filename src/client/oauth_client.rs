@@ -13,7 +13,7 @@ use super::{
     scope::Scopes,
 };
 use crate::{
-    common::policy::DEFAULT_TIMEOUT,
+    common::{policy::DEFAULT_TIMEOUT, time::running_timeout},
     error::{Error, ErrorKind},
     source::{StoreKey, TokenSource, digest},
     token::{Token, TokenKind, take_refresh_token},
@@ -82,9 +82,9 @@ impl OAuthClient {
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(Error::no_runtime());
         }
-        tokio::time::timeout(DEFAULT_TIMEOUT, self.revoke(token, kind))
+        running_timeout(DEFAULT_TIMEOUT, self.revoke(token, kind))
             .await
-            .unwrap_or_else(|_| Err(Error::timed_out(self.name(), "revocation", DEFAULT_TIMEOUT)))
+            .unwrap_or_else(|| Err(Error::timed_out(self.name(), "revocation", DEFAULT_TIMEOUT)))
     }
 
     /// Returns a client with another grant, and all the other settings of this one but its

@@ -4,6 +4,7 @@
 //! retry starts, its backlog is the recording.
 
 use std::{
+    future::pending,
     mem,
     pin::Pin,
     task::{Context, Poll, Waker, ready},
@@ -11,12 +12,12 @@ use std::{
 };
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
-use tokio::{
-    runtime::Handle,
-    time::{Sleep, sleep},
-};
+use tokio::runtime::Handle;
+
+use crate::common::time::running_timeout;
 
 /// If the first attempt reads nothing for this long, we assume that its server has stopped reading.
 const STALLED_AFTER: Duration = Duration::from_secs(1);
@@ -124,8 +125,9 @@ pub(super) struct SharedStream<B> {
     /// side's body may end as if it were complete.
     is_polling_source: bool,
     wakers: [Option<Waker>; 2],
-    /// Runs while the retry waits for the first attempt to catch up.
-    lag_timer: Option<Pin<Box<Sleep>>>,
+    /// Runs while the retry waits for the first attempt to catch up. It counts only running time,
+    /// since the first attempt cannot read while the process is frozen.
+    lag_timer: Option<BoxFuture<'static, Option<()>>>,
 }
 
 impl<B> SharedStream<B> {
@@ -196,7 +198,9 @@ impl<B> SharedStream<B> {
         let follower = self.backlogs[Side::First as usize].as_ref();
         if follower.is_some_and(|backlog| backlog.len() > self.limit) {
             if Handle::try_current().is_ok() {
-                let timer = self.lag_timer.get_or_insert_with(|| Box::pin(sleep(STALLED_AFTER)));
+                let timer = self
+                    .lag_timer
+                    .get_or_insert_with(|| Box::pin(running_timeout(STALLED_AFTER, pending())));
                 ready!(timer.as_mut().poll(cx));
             }
             self.cut_off(Side::First);

@@ -152,3 +152,23 @@ async fn an_earlier_refresh_tokens_revocation_does_not_cover_a_later_access_toke
         Err(ErrorKind::Unsupported)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_process_does_not_time_revoke_token_out() {
+    let provider = Provider::new();
+    // Two waits stand for a request with several round trips.
+    let transport = tower::service_fn(move |request| {
+        let provider = provider.clone();
+        async move {
+            tokio::time::sleep(millis(20)).await;
+            tokio::time::sleep(millis(20)).await;
+            provider.handle(request).await
+        }
+    });
+    let oauth = oauth(&Provider::new()).transport(transport).build().unwrap();
+    let freeze = async {
+        tokio::time::sleep(millis(10)).await;
+        tokio::time::advance(secs(60)).await;
+    };
+    tokio::join!(oauth.revoke_token("at", tower_oauth::TokenKind::Access), freeze).0.unwrap();
+}

@@ -554,3 +554,27 @@ async fn a_stream_is_sent_again_only_if_it_fits_and_has_not_panicked() {
         assert!(seen.len() == attempts && seen.first() == seen.last());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_process_does_not_cut_off_a_first_attempt_that_is_still_reading() {
+    let (rig, first) = (Rig::new(), Mutex::new(None));
+    let api = service_fn(|request: Request<BoxBody<Bytes, Infallible>>| async {
+        if bearer(request.headers()) != Some("at-1") {
+            return rig.provider.clone().handle(request).await;
+        }
+        *first.lock().unwrap() = Some(tokio::spawn(async {
+            // By now the retry is waiting for this attempt to catch up.
+            tokio::time::sleep(millis(10)).await;
+            tokio::time::advance(millis(1200)).await;
+            tokio::time::sleep(millis(10)).await;
+            request.into_body().collect().await
+        }));
+        Ok(reply(401, ""))
+    });
+    let body = stream((0..100).map(|_| data(vec![1; 100])));
+    let client = rig.layer.clone().replay_limit(1000).layer(api);
+    let response = finishes(client.oneshot(post(format!("{API}/echo"), body))).await.unwrap();
+    assert_eq!(body_of(response).await.len(), 10_000);
+    let first = finishes(first.into_inner().unwrap().unwrap()).await;
+    assert_eq!(first.unwrap().unwrap().to_bytes().len(), 10_000);
+}
