@@ -14,11 +14,11 @@ use crate::{
 };
 
 async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
-    let [first, second, third, fourth] = ["8006510", "32ccba0", "eee42b7", "0db281c"].map(Released);
-    let mut token = peer.run(first, 0).await;
-    let turns =
-        [Current, second, Current, third, Current, fourth, Current, first, second, third, fourth];
-    for (turn, version) in turns.into_iter().enumerate() {
+    let releases = ["8006510", "32ccba0", "eee42b7", "0db281c", "782b2fc"].map(Released);
+    let mut token = peer.run(releases[0], 0).await;
+    // This version follows and precedes each release, and then the releases follow each other.
+    let mixed = releases[1..].iter().flat_map(|&release| [Current, release]);
+    for (turn, version) in mixed.chain([Current]).chain(releases).enumerate() {
         assert_eq!(peer.run(version, 0).await, token, "{version:?} took no token");
         assert_eq!(tap.grants().len(), turn + 1);
         token = peer.run(version, 1).await;
@@ -26,7 +26,8 @@ async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {
     }
 
     // All at once, so that each has to respect the other's lease.
-    let crowd = [first, second, third, fourth, Current]
+    let crowd = [&releases[..], &[Current]]
+        .concat()
         .repeat(3)
         .into_iter()
         .map(|version| peer.start(version, 5));
@@ -78,7 +79,11 @@ async fn they_share_a_named_sign_in_whichever_of_them_made_it() {
     if peer::serve().await {
         return;
     }
-    share_a_named_sign_in("ann", &[Released("eee42b7"), Released("0db281c"), Current]).await;
+    share_a_named_sign_in(
+        "ann",
+        &[Released("eee42b7"), Released("0db281c"), Released("782b2fc"), Current],
+    )
+    .await;
 }
 
 #[tokio::test]
@@ -87,7 +92,7 @@ async fn they_share_a_sign_in_that_is_found_by_name_alone() {
     if peer::serve().await {
         return;
     }
-    share_a_named_sign_in("alone", &[Released("0db281c"), Current]).await;
+    share_a_named_sign_in("alone", &[Released("0db281c"), Released("782b2fc"), Current]).await;
 }
 
 async fn share_a_named_sign_in(name: &str, versions: &[Version]) {
