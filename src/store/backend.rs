@@ -17,8 +17,9 @@ use crate::source::StoreKey;
 /// # Leases that expire
 ///
 /// If leases expire, as a database's do, implement [`extend`](Self::extend) and
-/// [`release`](Self::release) too. Without them a single process still saves its tokens, but several
-/// wait for each other's leases to run out, and can send one refresh token twice.
+/// [`release`](Self::release) too. Without them a single process still saves its tokens, though
+/// its `revoke` fails if the lease runs out. Several processes wait for each other's leases to run
+/// out, and can send one refresh token twice.
 ///
 /// Here each method stands for one SQL statement, which checks and changes a row atomically:
 ///

@@ -122,21 +122,27 @@ impl SharedRecord {
         if !self.store.extend_or_take_lease(lease).await? {
             return Err(Error::plain(ErrorKind::Store, "the token store's lease is not free"));
         }
+        let result = self.read_and_write(lease, unsaved.clone()).await;
+        // The lease may have run out, which the default `TokenStore::extend` never reports. And
+        // `release` keeps the handle while we have the only copy, so every retry would fail the same
+        // way. Take the lease anew, and use it at once, while its whole term is left.
+        if result.is_err()
+            && self.refresh_token.is_only_copy()
+            && matches!(self.store.take_lease(lease).await, Ok(true))
+        {
+            return self.read_and_write(lease, unsaved).await;
+        }
+        result
+    }
+
+    async fn read_and_write(&self, lease: &Lease, unsaved: Unsaved) -> Result<(), Error> {
         let record = self.store.load().await?;
         let credential = &unsaved.credential.clone();
         let (adoption, updated) =
             self.decide(credential, |process| self.rules.saving(&record, process, unsaved));
         self.adopt(adoption, &record);
-        if let Some(updated) = updated
-            && let Err(error) = self.write(lease, updated, credential).await
-        {
-            // `release` keeps the lease for the only copy. But the write may have failed because
-            // the lease ran out, which the default `TokenStore::extend` never reports. So take it
-            // anew for the next try, which reads the record again before it writes.
-            if self.refresh_token.is_only_copy() {
-                let _ = self.store.take_lease(lease).await;
-            }
-            return Err(error);
+        if let Some(updated) = updated {
+            self.write(lease, updated, credential).await?;
         }
         self.forget_unsaved();
         Ok(())

@@ -101,3 +101,16 @@ async fn a_lease_that_is_still_held_is_kept_through_a_failed_save() {
     sleep(secs(1)).await;
     assert_says(&fleet.store.record(), &["rt-1"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn it_is_saved_although_a_read_and_a_write_take_most_of_a_lease() {
+    let fleet = Fleet::new();
+    let tokens = slow_process(&fleet);
+    let slow_down = async {
+        sleep(secs(1)).await;
+        fleet.store.contents().latency = millis(1900);
+    };
+    tokio::join!(tokens.token(), slow_down).0.unwrap();
+    sleep(secs(60)).await;
+    assert_says(&fleet.store.record(), &["rt-1"]);
+}
