@@ -99,27 +99,18 @@ fn calls_refresh_token_dead(server_text: &str) -> bool {
     // With these words, `refresh_token` names a form field or a grant, and not the token that was
     // sent.
     let about_the_request = ["param", "granttype", "refreshtokengrant", "refreshtokenrequest"];
-    let words: Vec<_> = server_text.split_whitespace().map(join_message_key).collect();
-    let clauses: Vec<_> =
-        words.join(" ").split(['.', ',', ';', ':', '(']).map(key_letters).collect();
+    let clauses: Vec<_> = server_text.split(['.', ',', ';', ':', '(']).map(key_letters).collect();
     let says = |phrase: &str| clauses.iter().any(|clause| clause.contains(phrase));
     if about_the_request.into_iter().any(says) {
         return false;
     }
-    ["invalid", "notvalid", "nolongervalid", "expired", "revoked"]
-        .iter()
-        .any(|dead| says(&format!("{dead}refreshtoken")) || says(&format!("refreshtoken{dead}")))
-}
-
-/// Removes the full stops inside a message key, such as Zitadel's `Errors.User.RefreshToken.Invalid`,
-/// since they end no sentence. A word with only two parts may be two sentences without a space.
-fn join_message_key(word: &str) -> String {
-    let parts = word.split('.').filter(|part| !part.is_empty()).count();
-    match word.rsplit_once('.') {
-        Some((key, "")) if parts > 2 => key.replace('.', "") + ".",
-        _ if parts > 2 => word.replace('.', ""),
-        _ => word.to_owned(),
-    }
+    ["invalid", "notvalid", "nolongervalid", "expired", "revoked"].iter().any(|dead| {
+        says(&format!("{dead}refreshtoken"))
+                || says(&format!("refreshtoken{dead}"))
+                // A message key, such as Zitadel's `Errors.User.RefreshToken.Invalid`, whose full
+                // stops end no sentence.
+                || server_text.contains(&format!(".refreshtoken.{dead}"))
+    })
 }
 
 /// The letters of a clause, without the words that may stand between "refresh token" and "invalid".
