@@ -30,7 +30,8 @@ use crate::{
 /// up to reqwest's default of ten.
 ///
 /// The policy also tells the layer when a redirect turns a request into a GET, as a 303 does after
-/// a POST. A 401 for that GET is [not retried](crate::docs::clients#when-a-retry-is-safe).
+/// a POST. A 401 for that GET is [not retried](crate::docs::clients#when-a-retry-is-safe). A request
+/// that a later middleware makes by itself, and awaits, counts as part of the call.
 ///
 /// If reqwest follows a redirect to another origin, the layer warns once, and does not count a 401
 /// from there against the token. A service below the layer that rewrites the origin has the same
