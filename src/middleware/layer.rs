@@ -5,7 +5,7 @@ use tower::Layer;
 
 use super::{
     service::OAuthService,
-    settings::{Settings, Tokens},
+    settings::{Origins, Settings, Tokens},
 };
 use crate::{
     client::{OAuthClient, OAuthClientBuilder},
@@ -13,6 +13,7 @@ use crate::{
     error::Error,
     manager::TokenManager,
     replay::{Auto, Checked, Cloned, NoRetry},
+    source_fn::source_fn,
 };
 
 /// Adds `Authorization: Bearer` to requests, and retries a request once with a new token after a
@@ -66,6 +67,32 @@ impl OAuthLayer {
     ) -> Result<Self, Error> {
         OAuthClient::builder(token_url).credentials(id, secret).layer()
     }
+
+    /// Creates a layer that passes every request on untouched: no token, no check for cleartext and
+    /// no retry. A client then has one type, whether auth is on or off.
+    ///
+    /// The setters leave the layer disabled. On its [`tokens`](Self::tokens), `flush` and `stats`
+    /// work, and `token` fails with [`ErrorKind::Config`](crate::ErrorKind::Config).
+    ///
+    /// Turn auth off by an explicit setting, and never because credentials are missing:
+    ///
+    /// ```no_run
+    /// use std::env::var;
+    /// use tower_oauth::OAuthLayer;
+    ///
+    /// let oauth = if var("AUTH").is_ok_and(|auth| auth == "off") {
+    ///     OAuthLayer::disabled()
+    /// } else {
+    ///     OAuthLayer::client_credentials(var("TOKEN_URL")?, var("CLIENT_ID")?, var("CLIENT_SECRET")?)?
+    /// };
+    /// # Ok::<(), tower::BoxError>(())
+    /// ```
+    #[doc(alias("option_layer", "optional", "noop"))]
+    pub fn disabled() -> Self {
+        let no_token = || async { Err(Error::config("the layer is disabled, so it has no token")) };
+        let layer = Self::new(TokenManager::new(source_fn(no_token)));
+        layer.with(|settings| settings.origins = Origins::None)
+    }
 }
 
 impl OAuthClientBuilder {
@@ -114,7 +141,7 @@ impl<M, T> OAuthLayer<M, T> {
                 "`only_for` cannot limit the token to a path or query; pass just `{origin}`"
             )));
         }
-        Ok(self.with(|settings| settings.origins.push(origin)))
+        Ok(self.with(|settings| settings.origins.add(origin)))
     }
 
     /// Lets the token go over `http://` to hosts other than loopback, as inside a service mesh.

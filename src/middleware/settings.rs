@@ -19,8 +19,7 @@ type RefusalTest = dyn Fn(StatusCode, &HeaderMap) -> bool + Send + Sync;
 
 pub(super) struct Settings {
     pub(super) tokens: Tokens,
-    /// Empty means every origin.
-    pub(super) origins: Vec<Origin<'static>>,
+    pub(super) origins: Origins,
     pub(super) allow_cleartext: bool,
     pub(super) replay_limit: usize,
     pub(super) refusal_test: Option<Arc<RefusalTest>>,
@@ -32,6 +31,26 @@ pub(super) struct Settings {
     cached_origin: OnceLock<(Option<Destination>, Option<u16>)>,
     has_warned_of_redirect: AtomicBool,
     has_warned_of_dpop: AtomicBool,
+}
+
+/// Which origins get the token.
+#[derive(Clone)]
+pub(super) enum Origins {
+    All,
+    /// Those that `only_for` has named.
+    Only(Vec<Origin<'static>>),
+    /// The layer is disabled.
+    None,
+}
+
+impl Origins {
+    pub(super) fn add(&mut self, origin: Origin<'static>) {
+        match self {
+            Self::All => *self = Self::Only(vec![origin]),
+            Self::Only(origins) => origins.push(origin),
+            Self::None => {}
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -72,7 +91,7 @@ impl Settings {
     pub(super) fn new(tokens: Tokens) -> Self {
         Self {
             tokens,
-            origins: Vec::new(),
+            origins: Origins::All,
             allow_cleartext: false,
             replay_limit: 1 << 20,
             refusal_test: None,
@@ -129,7 +148,7 @@ impl Settings {
     /// Whether to add the token to this request. An error means that the request must not be sent.
     #[inline]
     pub(super) fn admits(&self, request: &impl Outgoing) -> Result<bool, Error> {
-        if (self.origins.is_empty() && request.is_https_or_path())
+        if (matches!(self.origins, Origins::All) && request.is_https_or_path())
             || self.cached_destination.get().is_some_and(|cached| cached.is(request.destination()))
         {
             return Ok(true);
@@ -147,18 +166,20 @@ impl Settings {
     }
 
     fn admits_origin(&self, origin: Option<Origin<'_>>) -> Result<bool, Error> {
-        let is_pinned = !self.origins.is_empty();
-        match origin {
-            None if is_pinned => Err(Error::config(
+        match (&self.origins, origin) {
+            (Origins::None, _) => Ok(false),
+            (Origins::Only(_), None) => Err(Error::config(
                 "the layer is limited by `only_for`, but the request's URI names no origin; \
                  with tonic, build the client by `with_origin`, or leave `only_for` out",
             )),
             // The URI is only a path, so the inner service has one fixed destination, which the
             // application chose.
-            None => Ok(true),
-            Some(origin) if is_pinned && !self.origins.contains(&origin) => Ok(false),
-            Some(_) if self.allow_cleartext => Ok(true),
-            Some(origin) => origin.refuse_cleartext("OAuthLayer::allow_cleartext").map(|()| true),
+            (Origins::All, None) => Ok(true),
+            (Origins::Only(named), Some(origin)) if !named.contains(&origin) => Ok(false),
+            (_, Some(_)) if self.allow_cleartext => Ok(true),
+            (_, Some(origin)) => {
+                origin.refuse_cleartext("OAuthLayer::allow_cleartext").map(|()| true)
+            }
         }
     }
 
@@ -173,7 +194,11 @@ impl Settings {
 
 impl fmt::Debug for Settings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let origins: Vec<_> = self.origins.iter().map(Origin::to_string).collect();
+        let origins = match &self.origins {
+            Origins::All => Vec::new(),
+            Origins::Only(named) => named.iter().map(Origin::to_string).collect(),
+            Origins::None => return f.write_str("disabled"),
+        };
         f.debug_struct("Settings")
             .field("tokens", &self.tokens)
             .field("only_for", &origins)

@@ -1,5 +1,6 @@
 pub mod back_pressure;
 mod composition;
+mod disabled;
 #[cfg(feature = "tonic")]
 mod grpc;
 mod late_polls;
