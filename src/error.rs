@@ -45,6 +45,7 @@ struct Details {
     /// The response does not look like an OAuth endpoint's.
     suggests_wrong_url: bool,
     retry_after: Option<Duration>,
+    backoff_remaining: Option<Duration>,
     claims: Option<String>,
     /// A rotated refresh token from a reply that was otherwise unusable.
     refresh_token: Option<SecretString>,
@@ -132,6 +133,19 @@ impl Error {
         self.0.retry_after
     }
 
+    /// How much of the manager's backoff was left when this error was returned, or `None` if no
+    /// backoff is known. A call that is made sooner sends no token request.
+    ///
+    /// It is set on the error that starts a backoff, and on each one that a request for a token gets
+    /// during it. After this long the backoff has ended, though another caller or a store may start
+    /// a new one. `Some` does not mean that a retry will help, and a `Timeout` may have `None`.
+    ///
+    /// [Layer order](crate::docs::layers#waiting-for-the-token-endpoint) has a `Retry` policy that
+    /// uses it.
+    pub fn backoff_remaining(&self) -> Option<Duration> {
+        self.0.backoff_remaining
+    }
+
     /// The `claims` challenge in the answer, as JSON text. Entra ID sends one when the user must
     /// sign in with more, such as a second factor. Pass it on to the user's application.
     pub fn claims(&self) -> Option<&str> {
@@ -148,6 +162,7 @@ impl Error {
             server_text: None,
             suggests_wrong_url: false,
             retry_after: None,
+            backoff_remaining: None,
             claims: None,
             refresh_token: None,
             spares_refresh_token: false,
@@ -253,6 +268,10 @@ impl Error {
     pub(crate) fn with_oauth_description(self, description: Option<&str>, mask: &Mask) -> Self {
         let masked = description.map(|text| mask.apply(text)).filter(|text| !text.is_empty());
         self.edit(|details| details.oauth_description = masked)
+    }
+
+    pub(crate) fn with_backoff_remaining(self, left: Option<Duration>) -> Self {
+        self.edit(|details| details.backoff_remaining = left)
     }
 
     pub(crate) fn with_claims(self, claims: Option<String>) -> Self {

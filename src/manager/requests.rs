@@ -73,7 +73,9 @@ impl TokenManager {
         async move {
             let result = tokens.ask_until_decided(caller).await;
             drop(waiting);
-            result
+            result.map_err(|error| {
+                tokens.shared.inspect(|state, now| state.with_backoff_remaining(error, now))
+            })
         }
     }
 

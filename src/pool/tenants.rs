@@ -178,7 +178,10 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
             Some(Err(_)) => Err(Error::plain(ErrorKind::Interrupted, "it panicked")),
             None => Err(Error::plain(ErrorKind::Timeout, format!("it timed out after {limit:?}"))),
         };
-        let result = result.map_err(|error| error.about("the token pool's factory failed"));
+        // The factory may pass on the error of a manager that it used, whose backoff is not this key's.
+        let result = result.map_err(|error| {
+            error.about("the token pool's factory failed").with_backoff_remaining(None)
+        });
         let entry = match &result {
             Ok(manager) => {
                 let turns = self.tenants.limits.concurrent_fetches;

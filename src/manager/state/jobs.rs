@@ -123,6 +123,7 @@ impl State {
                 };
                 let wait = policy.backoff(failures, &error);
                 backoff_time = Some(wait);
+                let error = error.with_backoff_remaining(backoff_time);
                 self.backoff =
                     Some(Backoff { failures, latest: error.clone(), until: now.plus(wait) });
                 Err(error)

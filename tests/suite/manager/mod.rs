@@ -1,3 +1,4 @@
+mod backoff_remaining;
 pub mod blocking;
 mod callback;
 mod expiry;

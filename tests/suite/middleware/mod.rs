@@ -19,6 +19,7 @@ mod reqwest_redirects;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_retry;
 mod retry;
+mod retry_policy;
 mod settings;
 mod stack_simulation;
 mod waiting;
