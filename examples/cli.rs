@@ -2,6 +2,23 @@
 //!
 //! Set ISSUER and CLIENT_ID. SCOPE replaces the scopes, TOKEN_DIR replaces the folder for the sign-in,
 //! and DPOP_KEY names a PEM file with a key to bind the tokens to.
+//!
+//! A copy of this file needs:
+//!
+//! ```toml
+//! [dependencies]
+//! tower-oauth = { git = "<this repository's URL>", features = ["dpop", "file-store", "sign-in"] }
+//! bytes = "1"
+//! dirs = "7"
+//! http = "1"
+//! http-body-util = "0.1"
+//! hyper-rustls = "0.27"
+//! hyper-util = { version = "0.1", features = ["full"] }
+//! rustls = "0.23"
+//! tokio = { version = "1", features = ["full"] }
+//! tower = { version = "0.5", features = ["util"] }
+//! webbrowser = "1"
+//! ```
 
 use std::{env, io::Write, path::PathBuf, process::ExitCode};
 

@@ -5,6 +5,22 @@
 //! an opaque (non-JWT) one has expired.
 //!
 //! Set ISSUER, CLIENT_ID, CLIENT_SECRET, AUDIENCE, UPSTREAM (a base URL) and PORT.
+//!
+//! A copy of this file needs:
+//!
+//! ```toml
+//! [dependencies]
+//! tower-oauth = { git = "<this repository's URL>", features = ["pool"] }
+//! bytes = "1"
+//! http = "1"
+//! http-body-util = "0.1"
+//! hyper = { version = "1", features = ["http1", "server"] }
+//! hyper-rustls = "0.27"
+//! hyper-util = { version = "0.1", features = ["full"] }
+//! rustls = "0.23"
+//! tokio = { version = "1", features = ["full"] }
+//! tower = { version = "0.5", features = ["util"] }
+//! ```
 
 use std::{convert::Infallible, env, future::ready};
 
@@ -67,6 +83,17 @@ async fn main() -> Result<(), BoxError> {
         let exchange = TokenExchange::new(token).audience(&audience).ends_with_subject();
         ready(oauth.with_grant(exchange).map(TokenManager::new))
     });
+    // hyper's `Incoming` cannot be sent twice, so this gateway passes a 401 on, and the caller's next
+    // request gets a new token. To retry instead, remove `without_retry`, and box each body:
+    //
+    //     request.map(|body| body.map_err(BoxError::from).boxed())
+    //
+    // In `Upstream`, the body is then `BoxBody<Bytes, BoxError>`, and the mode `replay::Auto`. With
+    // `BoxError`, the layer can abort a first attempt that is still uploading.
+    //
+    // The layer records each such body as it is sent, up to `replay_limit` (1 MiB) for each request in
+    // flight. A longer body is still forwarded whole. But if the 401 comes after the limit, there is no
+    // retry, and the caller gets that 401.
     let layer = OAuthLayer::pooled(pool.build()).only_for(&base_url)?.without_retry();
 
     let https = HttpsConnectorBuilder::new()

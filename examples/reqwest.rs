@@ -1,31 +1,48 @@
-//! reqwest with a token on every request, as a middleware and as a tower service, against a
-//! loopback server.
+//! reqwest with a token on every request. It prints the answer to one GET.
+//!
+//! Set TOKEN_URL, CLIENT_ID, CLIENT_SECRET and API_URL, and SCOPE if the server wants one.
+//!
+//! A copy of this file needs:
+//!
+//! ```toml
+//! [dependencies]
+//! tower-oauth = { git = "<this repository's URL>", features = ["reqwest-middleware"] }
+//! reqwest = "0.13"
+//! reqwest-middleware = "0.5"
+//! tokio = { version = "1", features = ["full"] }
+//! ```
+//!
+//! This repository builds reqwest without TLS, so only a copy can call an `https` API.
 
-use tower::{BoxError, Layer, ServiceExt};
-use tower_oauth::OAuthLayer;
+use std::{env, error::Error, process::ExitCode, time::Duration};
 
-#[tokio::main]
-async fn main() -> Result<(), BoxError> {
-    let provider = support::Provider::new();
-    let server = provider.serve().await;
+use reqwest_middleware::ClientBuilder;
+use tower_oauth::{OAuthClient, reqwest_redirect_policy};
 
-    let layer = OAuthLayer::client_credentials(server.url("/oauth/token"), "demo", "demo-secret")?;
-    let reqwest = reqwest::Client::builder()
-        .no_proxy()
-        .redirect(tower_oauth::reqwest_redirect_policy())
-        .build()?;
+fn setting(name: &str) -> Result<String, String> {
+    env::var(name).ok().filter(|value| !value.is_empty()).ok_or(format!("set {name}"))
+}
 
-    let client =
-        reqwest_middleware::ClientBuilder::new(reqwest.clone()).with(layer.clone()).build();
-    let response = client.get(server.url("/lead_groups")).send().await?;
-    println!("as a middleware: {}", response.text().await?);
+async fn run() -> Result<(), Box<dyn Error>> {
+    let oauth = OAuthClient::builder(setting("TOKEN_URL")?)
+        .credentials(setting("CLIENT_ID")?, setting("CLIENT_SECRET")?)
+        .scope(setting("SCOPE").unwrap_or_default())
+        .layer()?;
 
-    provider.revoke_access_tokens();
-    let request = reqwest.get(server.url("/lead_groups")).build()?;
-    let response = layer.layer(reqwest).oneshot(request).await?;
-    println!("as a tower service, after a revocation: {}", response.text().await?);
+    // Without this policy, a redirect can leak the token, and the retry can repeat a write.
+    let reqwest = reqwest::Client::builder().redirect(reqwest_redirect_policy()).build()?;
+    // For a tower service in place of a middleware, write `oauth.layer(reqwest)`.
+    let client = ClientBuilder::new(reqwest).with(oauth).build();
+
+    // The request's own timeout covers the wait for a token and the retry too.
+    let request = client.get(setting("API_URL")?).timeout(Duration::from_secs(30));
+    println!("{}", request.send().await?.error_for_status()?.text().await?);
     Ok(())
 }
 
-#[path = "../tests/support/mod.rs"]
-mod support;
+#[tokio::main]
+async fn main() -> ExitCode {
+    let Err(error) = run().await else { return ExitCode::SUCCESS };
+    eprintln!("{error}");
+    ExitCode::FAILURE
+}

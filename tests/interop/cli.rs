@@ -29,7 +29,7 @@ struct Tool {
 
 impl Tool {
     fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(format!("{}/cli", setting("EXAMPLES")));
+        let mut command = Command::new(format!("{}/cli", setting("COPIED_EXAMPLES")));
         command.args(arguments).env("ISSUER", &self.issuer).env("CLIENT_ID", "cli");
         command.env("HOME", self.home.path()).env_remove("XDG_DATA_HOME").env_remove("TOKEN_DIR");
         // `true` stands for a browser that does nothing: the test plays the person.

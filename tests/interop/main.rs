@@ -5,6 +5,7 @@ mod support;
 
 mod cli;
 mod dpop;
+mod examples;
 mod fleet;
 mod grants;
 mod oauth;

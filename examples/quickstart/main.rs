@@ -1,5 +1,7 @@
 //! A hyper client that never handles a token, against an OAuth server and an API on loopback.
 
+mod server;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -12,8 +14,7 @@ use tower_oauth::OAuthClient;
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let provider = support::Provider::new();
-    let server = provider.serve().await;
+    let server = server::Server::start().await?;
 
     let oauth = OAuthClient::builder(server.url("/oauth/token"))
         .credentials("demo", "demo-secret")
@@ -26,7 +27,7 @@ async fn main() -> Result<(), BoxError> {
     let request = Request::get(server.url("/lead_groups")).body(Empty::<Bytes>::new())?;
     let call = || client.clone().oneshot(request.clone());
     let report = |step: &str, outcome: String| {
-        println!("{step:<26}{outcome:<20}token requests: {:?}", grants(&provider));
+        println!("{step:<26}{outcome:<20}token requests: {:?}", server.grants());
     };
 
     report("first call", call().await?.status().to_string());
@@ -36,19 +37,10 @@ async fn main() -> Result<(), BoxError> {
     report("100 calls at once", format!("{succeeded} succeeded"));
 
     // The next call gets a 401. The layer refreshes the token, and retries.
-    provider.revoke_access_tokens();
+    server.revoke_access_tokens();
     report("server revokes the token", call().await?.status().to_string());
 
     oauth.tokens().revoke().await?;
-    let live = provider.state().access_tokens.len();
-    report("we revoke the token", format!("{live} tokens live"));
+    report("we revoke the token", format!("{} tokens live", server.live_tokens()));
     Ok(())
 }
-
-/// The grant type of each token request so far.
-fn grants(provider: &support::Provider) -> Vec<String> {
-    provider.state().token_requests.iter().filter_map(|seen| seen.field("grant_type")).collect()
-}
-
-#[path = "../tests/support/mod.rs"]
-mod support;
