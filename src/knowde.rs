@@ -23,6 +23,10 @@ pub fn layer(id: impl Into<String>, secret: impl Into<String>) -> Result<OAuthLa
 /// A client builder set up for Knowde at `base_url`, for another host or more options.
 ///
 /// Token requests carry the credentials in the body, and revocations carry them as unencoded Basic.
+///
+/// Unlike [`layer`], this does not limit where the token goes. Call
+/// [`only_for`](OAuthLayer::only_for) on the layer, or a redirect that is followed above the layer
+/// takes the token elsewhere.
 pub fn client(
     base_url: impl Into<String>,
     id: impl Into<String>,

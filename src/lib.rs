@@ -50,7 +50,8 @@
 //! - The token sits in an arc-swap slot, which a request reads without a lock.
 //! - Refresh is single-flight: all requests that need a token share one token request.
 //! - Renewal runs in the background before the token expires, so requests seldom wait.
-//! - A 401 gets one retry with a new token, also for streamed bodies and gRPC's `UNAUTHENTICATED`.
+//! - A 401 gets one retry with a new token, also for streamed bodies. So does gRPC's
+//!   `UNAUTHENTICATED`, unless the server [sends it in trailers](docs::clients#tonic).
 //! - Token requests are [bounded](docs::failures), whatever the API or the token endpoint answers.
 //!
 //! [Performance](docs::performance) has the cost for each client. Three parts do the work, each with

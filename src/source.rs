@@ -19,6 +19,10 @@ use crate::{
 /// applies the timeout, and retries after an [`ErrorKind::Unavailable`].
 /// [`source_fn`](crate::source_fn()) turns a closure into such a source.
 ///
+/// A source that wraps another must forward every method, since the defaults turn off refresh,
+/// revocation and stores. It must also return the inner [`Error`] itself, and not build a new one:
+/// an error may carry a rotated refresh token.
+///
 /// ```
 /// use std::time::Duration;
 /// use tower_oauth::{Error, ErrorKind, Token, TokenManager, TokenSource};

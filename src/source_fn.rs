@@ -6,10 +6,16 @@ use crate::{error::Error, source::TokenSource, token::Token};
 ///
 /// The source has no refresh, no revocation and no store key. For those, implement the trait.
 ///
+/// A token without [`with_lifetime`](Token::with_lifetime) is kept for an hour, even if it is a JWT
+/// with an `exp`.
+///
 /// ```
+/// use std::time::Duration;
 /// use tower_oauth::{Token, TokenManager, source_fn};
 ///
-/// let tokens = TokenManager::new(source_fn(|| async { Token::new("test-token") }));
+/// let tokens = TokenManager::new(source_fn(|| async {
+///     Ok(Token::new("test-token")?.with_lifetime(Duration::from_secs(300)))
+/// }));
 /// assert_eq!(tokens.blocking_token()?.secret(), "test-token");
 /// # Ok::<(), tower_oauth::Error>(())
 /// ```

@@ -17,7 +17,7 @@ pub(crate) struct Object {
 pub(crate) fn read_object(text: &str) -> Result<Object, String> {
     let raw_fields: BTreeMap<String, &RawValue> = match serde_json::from_str(text) {
         Ok(fields) => fields,
-        // serde_json's own message would quote the value that it found instead.
+        // Hide serde_json's message: it quotes the input, which may be a token.
         Err(cause) if cause.is_data() => return Err("it is not a JSON object".into()),
         Err(cause) => return Err(cause.to_string()),
     };

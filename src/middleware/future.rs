@@ -1,4 +1,7 @@
-//! The fast path: a token is cached, and the response is not a 401. It allocates nothing.
+//! The fast path: a token is cached, and the response is not a 401.
+//!
+//! It allocates nothing for an `http::Request` with its body in memory and no extensions. Saving
+//! any other request for the retry does allocate, as with tonic and reqwest.
 
 use std::{
     fmt,

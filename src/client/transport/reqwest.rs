@@ -9,7 +9,8 @@ use crate::client::OAuthClientBuilder;
 
 impl OAuthClientBuilder {
     /// Sends requests to the server through a reqwest client of yours, and so with its TLS, roots,
-    /// certificate and proxy.
+    /// certificate and proxy. Requests carry this crate's `User-Agent` in place of the client's,
+    /// unless [`header`](Self::header) sets one.
     ///
     /// Build it with `redirect::Policy::none()`. A reply that came by a redirect is refused, and no
     /// redirect gets the body, but reqwest may have passed headers on by then.

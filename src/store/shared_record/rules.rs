@@ -46,8 +46,8 @@ pub(super) trait Rules: Sync {
     /// the fetch.
     fn without_store(&self, store_error: Error, process: &Process<'_>) -> Result<Custody, Error>;
 
-    /// What a process with unsaved results copies from the record, and the record that it then
-    /// writes. `None` means write nothing, because the results are out of date.
+    /// Decides how to save. Returns what to adopt, and the record to write. With `None`, nothing is
+    /// written, because this process's unsaved results are out of date.
     fn saving(
         &self,
         record: &Record,
