@@ -6,10 +6,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 
-use super::{
-    queue::{Need, take_turn},
-    shared::Shared,
-};
+use super::{pooling, shared::Shared};
 use crate::{
     common::{
         policy::LONGEST_LIFETIME,
@@ -24,10 +21,7 @@ use crate::{
 const FIRST_RETRY_BACKOFF: Duration = Duration::from_millis(100);
 
 pub(super) async fn run_without_store(shared: &Shared) -> Result<Issued, Error> {
-    // In a pool, read the client's secret before queueing. The read may be slow, and should not
-    // take place during a turn that other managers are waiting for.
-    let has_queue = shared.inspect(|state, _| state.queue.is_some());
-    let current = if has_queue { shared.read_credential_to_fetch().await?.0 } else { None };
+    let current = pooling::read_secret_before_queueing(shared).await?;
     run(shared, current.as_deref().unwrap_or(&*shared.source)).await
 }
 
@@ -36,7 +30,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
     let policy = &shared.policy;
     let refresh_token = &shared.refresh_token;
     let mut attempts = policy.fetch_attempts;
-    let mut turn = take_turn(shared, Need::Request).await?;
+    let mut end_turn = pooling::turn_for_request(shared).await?;
     let new_stopwatch = || Stopwatch::for_span(policy.fetch_timeout);
 
     // A client that has a grant of its own, such as client credentials, tries its refresh token
@@ -45,14 +39,14 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         && let Some(result) =
             refresh(shared, source, &mut new_stopwatch(), policy.refresh_timeout()).await
     {
-        turn(result.as_ref().err());
+        end_turn(result.as_ref().err());
         let error = match result {
             Err(error) if error.retry_after().is_none() => error,
             result => return result,
         };
         tracing::debug!(%error, "the refresh failed; fetching without the refresh token");
         attempts = attempts.saturating_sub(1);
-        turn = take_turn(shared, Need::Request).await.or(Err(error))?;
+        end_turn = pooling::turn_for_request(shared).await.or(Err(error))?;
     }
 
     // The stopwatch counts only token requests and the backoff between them, so time spent waiting
@@ -69,7 +63,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
             let left = policy.fetch_timeout.saturating_sub(stopwatch.elapsed());
             fetch(shared, source, stopwatch, left).await
         };
-        turn(result.as_ref().err());
+        end_turn(result.as_ref().err());
         let wait = jitter(exponential_backoff(FIRST_RETRY_BACKOFF, retries, LONGEST_LIFETIME));
         let has_time = stopwatch.elapsed() + wait < policy.fetch_timeout;
         let error = match result {
@@ -80,7 +74,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         attempts -= 1;
         retries += 1;
         stopwatch.sleep(wait).await;
-        turn = take_turn(shared, Need::Request).await.or(Err(error))?;
+        end_turn = pooling::turn_for_request(shared).await.or(Err(error))?;
     }
 }
 

@@ -67,21 +67,6 @@ pub(super) struct Renewal {
     /// `TokenManager::refused` has reported the token that this renewal replaces, so `token()` must
     /// wait for the renewal instead of returning that token.
     pub(super) follows_reported_refusal: bool,
-    pub(super) queue_position: QueuePosition,
-    /// At some point during this renewal, the last waiting caller left.
-    pub(super) has_lost_a_caller: bool,
-    /// `flush` was called during this renewal, so the process is probably about to exit.
-    pub(super) is_flushed: bool,
-}
-
-/// Where a renewal is in the pool's `FetchQueue`.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum QueuePosition {
-    NeverQueued,
-    InQueue,
-    RunningSince(Instant),
-    /// The renewal was no longer wanted, and left the queue without getting a turn.
-    Dropped,
 }
 
 impl Renewal {
@@ -92,19 +77,6 @@ impl Renewal {
             fetches_before,
             awaited_until: None,
             follows_reported_refusal: false,
-            queue_position: QueuePosition::NeverQueued,
-            has_lost_a_caller: false,
-            is_flushed: false,
-        }
-    }
-
-    /// The last instant at which the renewal was in the queue, or `None` if it was never queued. A
-    /// renewal that has not got its turn counts as queued until now.
-    pub(super) fn last_queued_at(&self) -> Option<Instant> {
-        match self.queue_position {
-            QueuePosition::NeverQueued => None,
-            QueuePosition::InQueue | QueuePosition::Dropped => Some(Instant::now()),
-            QueuePosition::RunningSince(instant) => Some(instant),
         }
     }
 }

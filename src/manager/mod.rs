@@ -6,8 +6,8 @@
 //! worker in `worker.rs`, runs the jobs, and callers wait for a job's result on a `Flight`.
 //!
 //! Start with `requests.rs`, which has the calls that the layer makes. `fetch.rs` gets one token,
-//! and `budget.rs` decides whether a 401 is worth a new one. A pool reaches a manager only through
-//! `queue.rs` and `supervision.rs`.
+//! and `budget.rs` decides whether a 401 is worth a new one. Skip `pooling/` and every call of it:
+//! those have no effect unless the manager is in a pool.
 //!
 //! Terms used in this module:
 //!
@@ -28,7 +28,7 @@ mod fetch;
 mod flight;
 mod handle;
 mod non_blocking;
-mod queue;
+mod pooling;
 mod requests;
 mod revocation;
 mod shared;
@@ -37,19 +37,13 @@ mod slot;
 mod state;
 mod stats;
 mod stored;
-#[cfg(feature = "pool")]
-mod supervision;
 mod task;
 mod worker;
 
+#[cfg(feature = "pool")]
+pub(crate) use self::pooling::{FetchQueue, FetchTotals, ManagerSnapshot, Need, Turn, WeakManager};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
 pub(crate) use self::{
     decision::Caller,
     slot::{Generation, PreparedToken, TokenGuard},
-};
-#[cfg(feature = "pool")]
-pub(crate) use self::{
-    queue::{FetchQueue, Need, Turn},
-    stats::FetchTotals,
-    supervision::{ManagerSnapshot, WeakManager},
 };

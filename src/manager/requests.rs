@@ -9,7 +9,7 @@ use super::{
     budget::BudgetVerdict,
     decision::{Caller, Decision},
     handle::TokenManager,
-    queue::WaitingCaller,
+    pooling,
     slot::{Generation, PreparedToken, TokenGuard},
     state::State,
     worker,
@@ -67,9 +67,9 @@ impl TokenManager {
         caller: Caller,
     ) -> impl Future<Output = Result<Arc<PreparedToken>, Error>> + use<> {
         // Count the caller now, outside the async block. The future may be dropped before its first
-        // poll, and a queued renewal must still learn that it has lost a caller.
+        // poll, and `pooling` must still learn that a caller has left.
         let tokens = self.clone();
-        let waiting = WaitingCaller::begin(&self.shared);
+        let waiting = pooling::WaitingCaller::begin(&self.shared);
         async move {
             let result = tokens.ask_until_decided(caller).await;
             drop(waiting);
@@ -111,7 +111,7 @@ impl TokenManager {
                 Some(Err(error)) => break error,
                 // Only the wait for a better token has timed out, so ask again.
                 None if until < deadline => {}
-                None => match self.deadline_after_queue() {
+                None => match pooling::deadline_after_queue(shared) {
                     Some(later) if later > deadline => deadline = later,
                     _ => break shared.timed_out("token"),
                 },
@@ -123,24 +123,12 @@ impl TokenManager {
         shared.update(|state, now| state.decide(caller, now)).into_token().ok_or(error)
     }
 
-    /// The callers' deadline, counted from when the renewal left the pool's queue, because time in
-    /// the queue does not count toward `fetch_timeout`. `None` if no renewal has been queued.
-    fn deadline_after_queue(&self) -> Option<Instant> {
-        let queued_at = self.shared.inspect(|state, _| state.renewal()?.last_queued_at())?;
-        Some(queued_at + self.shared.policy.fetch_timeout)
-    }
-
     /// How much longer a request that is waiting for a token may keep the permit that it got from
     /// the inner service's `poll_ready`, such as that of a concurrency limit. The fetch may need
     /// the same permit, so the time is counted from the start of the fetch.
     pub(crate) fn time_to_keep_permit(&self) -> Duration {
-        let (own, queue) = self.shared.inspect(|state, _| {
-            (state.renewal().map(|renewal| renewal.started_at), state.queue.clone())
-        });
-        // In a pool, count from the oldest unanswered token request of any manager, if that is
-        // earlier. If that request is stuck behind the concurrency limit, ours would be too.
-        let oldest = queue.and_then(|queue| queue.oldest_request());
-        let started_at = own.into_iter().chain(oldest).min();
+        let own = self.shared.inspect(|state, _| state.renewal().map(|renewal| renewal.started_at));
+        let started_at = own.into_iter().chain(pooling::oldest_request(&self.shared)).min();
         let fetched_for = started_at.map_or(Duration::ZERO, |instant| instant.elapsed());
         self.shared.policy.time_to_keep_permit().saturating_sub(fetched_for)
     }

@@ -1,4 +1,4 @@
-use std::{sync::atomic::AtomicU64, time::Duration};
+use std::time::Duration;
 
 /// A snapshot of a [`TokenManager`](crate::TokenManager), for metrics and health checks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -15,12 +15,4 @@ pub struct Stats {
     /// Whether a token has yet to be saved to the store or by `on_refresh_token`. The manager keeps
     /// retrying.
     pub unsaved: bool,
-}
-
-/// The sums of `Stats::fetches` and `Stats::failures` over a pool's managers. Each manager adds to
-/// the sums at every token request, so they still include managers that have left the pool.
-#[derive(Default)]
-pub(crate) struct FetchTotals {
-    pub(crate) fetches: AtomicU64,
-    pub(crate) failures: AtomicU64,
 }

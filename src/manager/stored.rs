@@ -1,11 +1,6 @@
 //! Renewing and revoking for a manager that has a store.
 
-use super::{
-    fetch,
-    queue::{Need, take_turn},
-    revocation::revoke_all,
-    shared::Shared,
-};
+use super::{fetch, pooling, revocation::revoke_all, shared::Shared};
 use crate::{
     error::Error,
     store::{Lease, SharedRecord, Urgency},
@@ -23,8 +18,7 @@ pub(super) async fn renew(
 ) -> Result<Issued, Error> {
     let (source, digest) = record.holding(lease, shared.read_credential_to_fetch()).await?;
     let source = source.as_deref().unwrap_or(&*shared.source);
-    let has_queue = shared.inspect(|state, _| state.queue.is_some());
-    let admission = has_queue.then(|| take_turn(shared, Need::Lease));
+    let admission = pooling::turn_for_lease(shared);
     let mut issued =
         record.renew(lease, digest, urgency, admission, fetch::run(shared, source)).await?;
     if issued.is_from_store() {

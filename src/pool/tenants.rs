@@ -156,7 +156,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
         // safely.
         if let Some(predecessor) = self.predecessor.take().filter(TokenManager::needs_sign_in) {
             if predecessor.shares_sign_in_unguarded() {
-                predecessor.set_queue(Arc::new(Superseded));
+                predecessor.replace_queue(Arc::new(Superseded));
             }
             predecessor.flush().await;
             // The rotated refresh token is not saved yet, so the factory would read the old one,
@@ -185,8 +185,8 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Build<K> {
         let entry = match &result {
             Ok(manager) => {
                 let turns = self.tenants.limits.concurrent_fetches;
-                manager.set_queue(self.tenants.queues.queue_for(manager, turns));
-                manager.count_in(&self.tenants.totals);
+                manager
+                    .join_pool(self.tenants.queues.queue_for(manager, turns), &self.tenants.totals);
                 self.tenants.ready_entry(manager)
             }
             Err(error) => {

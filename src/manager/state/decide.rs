@@ -74,6 +74,7 @@ impl State {
             return;
         }
         self.renewal = Some(Renewal::new(self.stats.fetches));
+        self.pooling.note_new_renewal();
         self.wake_worker();
         let is_refused_or_expiring = self.usable(now).is_some_and(|held| {
             held.status == TokenStatus::Refused || now.reached(held.schedule.wait_at)

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{HeldToken, State, TokenStatus};
 use crate::{
-    common::{policy::Policy, stripes, time::Moment},
+    common::{policy::Policy, time::Moment},
     manager::slot::PreparedToken,
     token::{Dating, Issued, Token},
 };
@@ -81,11 +81,8 @@ impl State {
         }
         let token = issued.token.with_lifetime(issued.lifetime);
         let token = token.with_expiry(schedule.expires_at.system_time());
-        // Only a manager in a pool has a queue. A pool may hold very many managers, so use fewer
-        // stripes there to save memory.
-        let stripes = if self.queue.is_some() { stripes::FEW } else { stripes::count() };
         self.held = Some(HeldToken {
-            token: PreparedToken::new(token, self.last_generation, stripes),
+            token: PreparedToken::new(token, self.last_generation, self.pooling.header_stripes()),
             schedule,
             status: TokenStatus::Good,
             stated_end,

@@ -6,10 +6,7 @@ use super::{Backoff, State, TokenStatus};
 use crate::{
     common::{policy::Policy, refresh_token::RefreshToken, time::Moment},
     error::{Error, ErrorKind},
-    manager::{
-        flight::{Flight, QueuePosition},
-        task::Task,
-    },
+    manager::{flight::Flight, task::Task},
     store::Urgency,
     token::{Issued, Token},
 };
@@ -28,6 +25,10 @@ impl State {
         self.jobs.push_back((job, flight.clone()));
         self.wake_worker();
         flight
+    }
+
+    pub(in crate::manager) fn has_queued_jobs(&self) -> bool {
+        !self.jobs.is_empty()
     }
 
     /// The flight of a `Job::Revoke` that is queued and has not started. That job will revoke every
@@ -100,15 +101,9 @@ impl State {
                 self.install(issued, now, policy);
                 Ok(is_fetched.then_some(self.last_generation))
             }
-            // The renewal left the pool's queue because it was no longer wanted. The source has not
-            // failed, so start no backoff. Any caller that is waiting asks again, which starts a
-            // new renewal.
-            Err(error)
-                if renewal.queue_position == QueuePosition::Dropped
-                    && error.kind() == ErrorKind::Interrupted =>
-            {
-                Ok(None)
-            }
+            // The source has not failed, so start no backoff. Any caller that is waiting asks again,
+            // which starts a new renewal.
+            Err(error) if self.pooling.has_cancelled_renewal(&error) => Ok(None),
             Err(error) => {
                 // If we have no good token, and the renewal only looked in the store for a sign-in
                 // without sending a token request, keep the backoff at its shortest. Looking again

@@ -5,16 +5,11 @@
 mod decide;
 mod install;
 mod jobs;
-mod queueing;
 mod refusals;
 
 pub(super) use self::jobs::Job;
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use secrecy::SecretString;
 
@@ -24,10 +19,10 @@ use crate::{
     manager::{
         budget::Budget,
         flight::{Flight, Renewal},
-        queue::FetchQueue,
+        pooling::Pooling,
         revocation::Unrevoked,
         slot::{Generation, PreparedToken},
-        stats::{FetchTotals, Stats},
+        stats::Stats,
         task::Task,
     },
 };
@@ -44,10 +39,6 @@ pub(super) struct State {
     /// The worker, if one is running.
     pub(super) task: Option<Arc<Task>>,
     renewal: Option<Renewal>,
-    /// How many callers are waiting for a token.
-    pub(super) callers: usize,
-    /// Set only for a manager in a pool.
-    pub(super) queue: Option<Arc<dyn FetchQueue>>,
     /// The queued revocations and sign-ins, oldest first. The worker runs them before a renewal.
     jobs: VecDeque<(Job, Flight)>,
     /// The flight of the revocation or sign-in that the worker has taken from `jobs` and is
@@ -59,7 +50,7 @@ pub(super) struct State {
     budget: Budget,
     pub(super) unrevoked: Unrevoked,
     pub(super) stats: Stats,
-    pub(super) pool_totals: Option<Arc<FetchTotals>>,
+    pub(super) pooling: Pooling,
 }
 
 /// The current access token, and what the manager knows about it.
@@ -111,16 +102,12 @@ impl State {
 
     pub(super) fn count_fetch(&mut self) {
         self.stats.fetches += 1;
-        if let Some(totals) = &self.pool_totals {
-            totals.fetches.fetch_add(1, Relaxed);
-        }
+        self.pooling.count_fetch();
     }
 
     pub(super) fn count_failure(&mut self) {
         self.stats.failures += 1;
-        if let Some(totals) = &self.pool_totals {
-            totals.failures.fetch_add(1, Relaxed);
-        }
+        self.pooling.count_failure();
     }
 
     pub(super) fn invalidate(&mut self) {

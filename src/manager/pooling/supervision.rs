@@ -3,9 +3,10 @@
 use std::sync::{Arc, Weak, atomic::Ordering::Relaxed};
 
 use super::{
-    flight::QueuePosition, handle::TokenManager, queue::FetchQueue, shared::Shared,
-    stats::FetchTotals,
+    FetchTotals, Membership,
+    queue::{FetchQueue, QueuePosition},
 };
+use crate::manager::{handle::TokenManager, shared::Shared};
 
 /// A weak reference to a manager. It can be upgraded while any `TokenManager` clone exists, or
 /// while the manager's worker is running.
@@ -46,9 +47,7 @@ impl TokenManager {
         shared.inspect(|state, now| ManagerSnapshot {
             has_token: state.expires_in(now).is_some(),
             is_in_flight: state.running().next().is_some(),
-            is_queued: state
-                .renewal()
-                .is_some_and(|renewal| renewal.queue_position == QueuePosition::InQueue),
+            is_queued: state.queue_position() == Some(QueuePosition::InQueue),
             is_backing_off: state.backing_off(now).is_some(),
             is_busy: state.task.is_some() || shared.has_unsaved(state),
             has_undelivered: !state.undelivered.is_empty(),
@@ -57,22 +56,25 @@ impl TokenManager {
         })
     }
 
-    /// Makes each later token request wait for a turn from `queue`.
-    pub(crate) fn set_queue(&self, queue: Arc<dyn FetchQueue>) {
-        self.shared.update(|state, _| state.queue = Some(queue));
-    }
-
-    /// Adds the manager's fetches and failures to `totals`: those so far, and all that follow.
-    pub(crate) fn count_in(&self, totals: &Arc<FetchTotals>) {
+    /// Makes each later token request wait for a turn from `queue`. Adds the manager's fetches and
+    /// failures to `totals`: those so far, and all that follow.
+    pub(crate) fn join_pool(&self, queue: Arc<dyn FetchQueue>, totals: &Arc<FetchTotals>) {
         self.shared.update(|state, _| {
+            let earlier = state.pooling.pool.replace(Membership { queue, totals: totals.clone() });
             // The pool's factory may return a manager that `TokenPool::remove` took out of this
             // same pool. Its fetches are already in `totals`, so do not add them twice.
-            if state.pool_totals.as_ref().is_some_and(|known| Arc::ptr_eq(known, totals)) {
-                return;
+            if earlier.is_none_or(|earlier| !Arc::ptr_eq(&earlier.totals, totals)) {
+                totals.fetches.fetch_add(state.stats.fetches, Relaxed);
+                totals.failures.fetch_add(state.stats.failures, Relaxed);
             }
-            totals.fetches.fetch_add(state.stats.fetches, Relaxed);
-            totals.failures.fetch_add(state.stats.failures, Relaxed);
-            state.pool_totals = Some(totals.clone());
+        });
+    }
+
+    pub(crate) fn replace_queue(&self, queue: Arc<dyn FetchQueue>) {
+        self.shared.update(|state, _| {
+            if let Some(pool) = &mut state.pooling.pool {
+                pool.queue = queue;
+            }
         });
     }
 
