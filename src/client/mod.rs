@@ -9,14 +9,14 @@ mod auth;
 mod builder;
 mod config;
 mod discovery;
+#[cfg(feature = "dpop")]
+mod dpop_requests;
 mod draft;
 mod endpoint;
 pub mod grant;
 mod hints;
 mod oauth_client;
 mod options;
-#[cfg(feature = "dpop")]
-mod proving;
 mod reply;
 mod requests;
 mod scope;

@@ -3,8 +3,8 @@
 //! Start with `prover.rs`. It signs a proof, and learns from the response which nonce and which
 //! time the server expects. `servers.rs` caches those, and `objection.rs` reads why a server
 //! rejected a request. `binding.rs` is the public type that ties one token to the prover. The
-//! callers are `client/proving.rs`, for token requests, and `middleware/proof.rs`, for API
-//! requests.
+//! callers are `client/dpop_requests.rs`, for token requests, and `middleware/with_dpop.rs`, for
+//! API requests.
 
 mod binding;
 mod objection;

@@ -12,7 +12,7 @@ use tokio::{
     task::coop,
 };
 
-use super::{decision::Caller, handle::TokenManager};
+use super::{caller::Caller, handle::TokenManager};
 use crate::{
     common::sync::lock,
     error::{Error, ErrorKind},

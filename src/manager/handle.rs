@@ -1,3 +1,7 @@
+//! `TokenManager`, and its methods `token`, `invalidate`, `revoke`, `flush` and `stats`. The other
+//! public ones are in `non_blocking.rs` (`current`, `refused`), `blocking.rs` and `sign_in.rs`. The
+//! layer calls those in `requests.rs`, and a pool those in `pooling/supervision.rs`.
+
 use std::{fmt, sync::Arc, time::Duration};
 
 use tokio::time::Instant;

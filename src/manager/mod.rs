@@ -23,7 +23,7 @@ mod blocking;
 mod budget;
 mod builder;
 mod callback;
-mod decision;
+mod caller;
 mod fetch;
 mod flight;
 mod handle;
@@ -36,14 +36,14 @@ mod sign_in;
 mod slot;
 mod state;
 mod stats;
-mod stored;
 mod task;
+mod with_store;
 mod worker;
 
 #[cfg(feature = "pool")]
 pub(crate) use self::pooling::{FetchQueue, FetchTotals, ManagerSnapshot, Need, Turn, WeakManager};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
 pub(crate) use self::{
-    decision::Caller,
+    caller::Caller,
     slot::{Generation, PreparedToken, TokenGuard},
 };

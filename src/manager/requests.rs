@@ -7,11 +7,11 @@ use tokio::time::Instant;
 
 use super::{
     budget::BudgetVerdict,
-    decision::{Caller, Decision},
+    caller::Caller,
     handle::TokenManager,
     pooling,
     slot::{Generation, PreparedToken, TokenGuard},
-    state::State,
+    state::{Decision, State},
     worker,
 };
 use crate::{

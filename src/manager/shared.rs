@@ -15,9 +15,9 @@ use tokio::runtime::Handle;
 
 use super::{
     callback::RefreshTokenCallback,
-    decision::{Caller, Decision},
+    caller::Caller,
     slot::Slot,
-    state::State,
+    state::{Decision, State},
 };
 use crate::{
     common::{

@@ -1,6 +1,8 @@
 //! `TokenManager::sign_in`, and the worker's job that carries it out.
 
-use super::{handle::TokenManager, shared::Shared, state::Job, stored::UNKNOWN_CREDENTIAL, worker};
+use super::{
+    handle::TokenManager, shared::Shared, state::Job, with_store::UNKNOWN_CREDENTIAL, worker,
+};
 use crate::{
     common::{policy::LONGEST_LIFETIME, time::Moment},
     error::{Error, ErrorKind},

@@ -18,8 +18,8 @@ use super::{
     shared::Shared,
     sign_in,
     state::{Job, State},
-    stored,
     task::Task,
+    with_store,
 };
 use crate::{
     common::time::{Moment, exponential_backoff},
@@ -137,7 +137,7 @@ impl Worker {
     async fn renew(&self, lease: &mut Lease, urgency: Urgency) {
         let shared = &*self.shared;
         let result = match &shared.record {
-            Some(record) => Box::pin(stored::renew(shared, record, lease, urgency)).await,
+            Some(record) => Box::pin(with_store::renew(shared, record, lease, urgency)).await,
             None => fetch::run_without_store(shared).await,
         };
         let summary = result
@@ -173,7 +173,7 @@ impl Worker {
         // running at the time may have received another refresh token since.
         self.update_if_current(|state, _| state.mark_for_revocation(&shared.refresh_token));
         let result = match &shared.record {
-            Some(record) => Box::pin(stored::revoke(shared, record, lease)).await,
+            Some(record) => Box::pin(with_store::revoke(shared, record, lease)).await,
             None => revocation::revoke_all(shared, &*shared.source).await,
         };
         match &result {

@@ -10,11 +10,11 @@ use http::{HeaderMap, StatusCode, header::AUTHORIZATION};
 
 use super::{
     message::{Incoming, Outgoing},
-    pooled::Tenant,
-    proof::SentProof,
     redirect::RedirectWatch,
     refusal::{Verdict, demands_dpop, shows_acceptance},
     settings::Settings,
+    with_dpop::SentProof,
+    with_pool::Tenant,
 };
 use crate::{
     common::{challenge::RefusalReason, origin::Origin, stripes::LocalArc},

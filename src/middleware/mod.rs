@@ -13,16 +13,16 @@ mod future;
 mod layer;
 mod message;
 mod permit;
-#[cfg_attr(not(feature = "pool"), path = "without_pool.rs")]
-mod pooled;
-#[cfg_attr(not(feature = "dpop"), path = "without_dpop.rs")]
-mod proof;
 mod redirect;
 mod refusal;
 mod service;
 mod settings;
 mod slow_path;
 mod timer;
+#[cfg_attr(not(feature = "dpop"), path = "without_dpop.rs")]
+mod with_dpop;
+#[cfg_attr(not(feature = "pool"), path = "without_pool.rs")]
+mod with_pool;
 
 #[cfg(feature = "reqwest")]
 pub use self::adapters::reqwest::reqwest_redirect_policy;

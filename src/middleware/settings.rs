@@ -12,7 +12,7 @@ use std::{
 use futures_util::future::BoxFuture;
 use http::{Extensions, HeaderMap, StatusCode};
 
-use super::{destination::Destination, message::Outgoing, pooled::Tenant, refusal::is_refusal};
+use super::{destination::Destination, message::Outgoing, refusal::is_refusal, with_pool::Tenant};
 use crate::{common::origin::Origin, error::Error, manager::TokenManager};
 
 type RefusalTest = dyn Fn(StatusCode, &HeaderMap) -> bool + Send + Sync;

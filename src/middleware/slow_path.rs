@@ -21,10 +21,10 @@ use super::{
     deliver::Deliver,
     message::{Incoming, Outgoing},
     permit::{Permit, PermitWatch},
-    pooled::Tenant,
     refusal::Verdict,
     settings::{PendingTenant, Settings},
     timer::{Timer, timer},
+    with_pool::Tenant,
 };
 use crate::{
     common::stripes::LocalArc,

@@ -1,4 +1,4 @@
-//! Stands in for `proof.rs` without the feature `dpop`, where no token needs a proof.
+//! Stands in for `with_dpop.rs` without the feature `dpop`, where no token needs a proof.
 
 use http::{HeaderMap, StatusCode};
 

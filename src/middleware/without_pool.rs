@@ -1,4 +1,4 @@
-//! Stands in for `pooled.rs` without the feature `pool`, where no layer has a pool.
+//! Stands in for `with_pool.rs` without the feature `pool`, where no layer has a pool.
 
 use std::ops::Deref;
 

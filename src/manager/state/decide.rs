@@ -1,20 +1,45 @@
 //! Which token a caller may use, and when a renewal starts.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::Instant;
 
 use super::{HeldToken, State, TokenStatus};
 use crate::{
     common::{policy::Policy, time::Moment},
+    error::Error,
     manager::{
-        decision::{Caller, Decision},
-        flight::Renewal,
+        caller::Caller,
+        flight::{Flight, Renewal},
+        slot::PreparedToken,
     },
 };
 
 /// The longest that a request waits for a renewal while the current token is still usable.
 const WAIT_FOR_BETTER_TOKEN: Duration = Duration::from_secs(3);
+
+pub(in crate::manager) enum Decision {
+    /// Use this token. Any new request would get the same answer before `until`, so the slot may
+    /// cache it until then.
+    Use { token: Arc<PreparedToken>, until: Moment },
+    /// Wait for the renewal's `flight`, and then call `State::decide` again. `at_most_until` is set
+    /// if there is a usable token to fall back on at that instant.
+    Wait { flight: Flight, at_most_until: Option<Instant> },
+    /// There is no token for this caller, and the manager is in backoff after a fetch that failed
+    /// with this error.
+    Fail(Error),
+    /// There is no token for this caller, and no tokio runtime to spawn a fetch on.
+    NoRuntime,
+}
+
+impl Decision {
+    pub(in crate::manager) fn into_token(self) -> Option<Arc<PreparedToken>> {
+        match self {
+            Self::Use { token, .. } => Some(token),
+            Self::Wait { .. } | Self::Fail(_) | Self::NoRuntime => None,
+        }
+    }
+}
 
 impl State {
     /// Decides which token a request may use. Every request, and every caller of `token()` or

@@ -7,7 +7,7 @@ mod install;
 mod jobs;
 mod refusals;
 
-pub(super) use self::jobs::Job;
+pub(super) use self::{decide::Decision, jobs::Job};
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 

@@ -7,7 +7,7 @@ use crate::{
     common::{policy::Rate, time::Moment},
     manager::{
         budget::BudgetVerdict,
-        decision::Caller,
+        caller::Caller,
         slot::{Generation, PreparedToken},
     },
     token::Token,

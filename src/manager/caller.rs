@@ -1,14 +1,9 @@
-//! The input (`Caller`) and the output (`Decision`) of `State::decide`.
-
-use std::sync::Arc;
+//! A caller who wants a token.
 
 use tokio::time::Instant;
 
-use super::{
-    flight::Flight,
-    slot::{Generation, PreparedToken},
-};
-use crate::{common::time::Moment, error::Error};
+use super::slot::Generation;
+use crate::common::time::Moment;
 
 /// What `State::decide` needs to know about a caller. A new request is `Caller::default()`.
 #[derive(Clone, Copy, Default)]
@@ -36,28 +31,5 @@ impl Caller {
 
     pub(super) fn without_waiting_for_better(self) -> Self {
         Self { wait_for_better_until: Some(Instant::now()), ..self }
-    }
-}
-
-pub(super) enum Decision {
-    /// Use this token. Any new request would get the same answer before `until`, so the slot may
-    /// cache it until then.
-    Use { token: Arc<PreparedToken>, until: Moment },
-    /// Wait for the renewal's `flight`, and then call `State::decide` again. `at_most_until` is set
-    /// if there is a usable token to fall back on at that instant.
-    Wait { flight: Flight, at_most_until: Option<Instant> },
-    /// There is no token for this caller, and the manager is in backoff after a fetch that failed
-    /// with this error.
-    Fail(Error),
-    /// There is no token for this caller, and no tokio runtime to spawn a fetch on.
-    NoRuntime,
-}
-
-impl Decision {
-    pub(super) fn into_token(self) -> Option<Arc<PreparedToken>> {
-        match self {
-            Self::Use { token, .. } => Some(token),
-            Self::Wait { .. } | Self::Fail(_) | Self::NoRuntime => None,
-        }
     }
 }
