@@ -98,8 +98,10 @@ mod jose;
 pub mod knowde;
 mod manager;
 mod middleware;
+mod policy;
 #[cfg(feature = "pool")]
 mod pool;
+mod refresh_token;
 pub mod replay;
 mod source;
 mod source_fn;

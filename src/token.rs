@@ -8,8 +8,9 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 
 use crate::{
-    common::{policy::LONGEST_LIFETIME, time::Moment},
+    common::time::Moment,
     error::{Error, ErrorKind},
+    policy::LONGEST_LIFETIME,
 };
 
 /// An access token, and what the server said about it.

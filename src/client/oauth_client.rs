@@ -13,8 +13,9 @@ use super::{
     scope::Scopes,
 };
 use crate::{
-    common::{policy::DEFAULT_TIMEOUT, time::running_timeout},
+    common::time::running_timeout,
     error::{Error, ErrorKind},
+    policy::DEFAULT_TIMEOUT,
     source::{StoreKey, TokenSource, digest},
     token::{Token, TokenKind, take_refresh_token},
 };

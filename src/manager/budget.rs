@@ -14,9 +14,9 @@
 
 use std::time::Duration;
 
-use crate::common::{
+use crate::{
+    common::time::{Moment, nanos},
     policy::Rate,
-    time::{Moment, nanos},
 };
 
 /// The spare renewals. The interval is just over 30 s so that, once the burst is spent, no minute

@@ -10,11 +10,9 @@ use tower::BoxError;
 
 use super::{callback::RefreshTokenCallback, handle::TokenManager, shared::Shared, slot::Slot};
 use crate::{
-    common::{
-        policy::{Policy, Rate, bounded},
-        refresh_token::RefreshToken,
-        time::{Clock, Clocks},
-    },
+    common::time::{Clock, Clocks},
+    policy::{Policy, Rate, bounded},
+    refresh_token::RefreshToken,
     source,
     source::{DynSource, StoreKey, TokenSource},
     store,

@@ -8,12 +8,10 @@ use secrecy::ExposeSecret;
 
 use super::{pooling, shared::Shared};
 use crate::{
-    common::{
-        policy::LONGEST_LIFETIME,
-        refresh_token::Holders,
-        time::{Stopwatch, exponential_backoff, jitter},
-    },
+    common::time::{Stopwatch, exponential_backoff, jitter},
     error::{Error, ErrorKind},
+    policy::LONGEST_LIFETIME,
+    refresh_token::Holders,
     source::DynSource,
     token::{Issued, Token, take_refresh_token},
 };

@@ -15,10 +15,7 @@ use super::{
     worker,
 };
 use crate::{
-    common::{policy::Policy, time::portable_timeout},
-    error::Error,
-    source::TokenSource,
-    token::Token,
+    common::time::portable_timeout, error::Error, policy::Policy, source::TokenSource, token::Token,
 };
 
 /// Holds one token and keeps it fresh, with a single-flight refresh: concurrent callers share one

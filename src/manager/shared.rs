@@ -21,12 +21,12 @@ use super::{
 };
 use crate::{
     common::{
-        policy::Policy,
-        refresh_token::RefreshToken,
         sync::lock,
         time::{Clocks, Moment, running_timeout},
     },
     error::Error,
+    policy::Policy,
+    refresh_token::RefreshToken,
     source::DynSource,
     store::SharedRecord,
 };

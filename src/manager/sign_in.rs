@@ -4,8 +4,9 @@ use super::{
     handle::TokenManager, shared::Shared, state::Job, with_store::UNKNOWN_CREDENTIAL, worker,
 };
 use crate::{
-    common::{policy::LONGEST_LIFETIME, time::Moment},
+    common::time::Moment,
     error::{Error, ErrorKind},
+    policy::LONGEST_LIFETIME,
     store::Lease,
     token::{Dating, Issued, Token},
 };

@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use crate::common::{policy::Policy, sync::lock};
+use crate::{common::sync::lock, policy::Policy};
 
 pub(super) struct Task {
     runtime: Handle,

@@ -6,7 +6,7 @@ use http::Extensions;
 
 use super::settings::{AnyPool, Found, PendingTenant};
 pub(super) use crate::pool::Tenant;
-use crate::{common::policy::time_to_keep_permit, error::Error, pool::TokenPool};
+use crate::{error::Error, policy::time_to_keep_permit, pool::TokenPool};
 
 impl<K: Clone + Hash + Eq + Send + Sync + 'static> AnyPool for TokenPool<K> {
     fn find(&self, extensions: Option<&Extensions>) -> Result<Found, Error> {

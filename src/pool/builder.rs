@@ -9,8 +9,8 @@ use super::{
     tenants::{Factory, Limits, Tenants},
 };
 use crate::{
-    common::policy::{DEFAULT_TIMEOUT, bounded},
     manager::TokenManager,
+    policy::{DEFAULT_TIMEOUT, bounded},
 };
 
 /// Settings for a [`TokenPool`]. Made by [`TokenPool::builder`].

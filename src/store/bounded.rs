@@ -13,11 +13,9 @@ use super::{
     record::{Record, Unreadable},
 };
 use crate::{
-    common::{
-        policy::Policy,
-        time::{Clocks, running_timeout},
-    },
+    common::time::{Clocks, running_timeout},
     error::{Error, ErrorKind},
+    policy::Policy,
     source::StoreKey,
 };
 

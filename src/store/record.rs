@@ -8,7 +8,8 @@ use serde_json::{Map, Value};
 
 use super::unique_id::unique_id;
 use crate::{
-    common::{json, policy::LONGEST_LIFETIME, text, time::Moment},
+    common::{json, text, time::Moment},
+    policy::LONGEST_LIFETIME,
     token::{Dating, Issued, Token},
 };
 

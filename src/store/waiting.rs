@@ -12,11 +12,9 @@ use super::{
     record::{CLOCK_SKEW, Claim, Record, whole_millis},
 };
 use crate::{
-    common::{
-        policy::Policy,
-        time::{exponential_backoff, jitter},
-    },
+    common::time::{exponential_backoff, jitter},
     error::{Error, ErrorKind},
+    policy::Policy,
 };
 
 const FIRST_POLL: Duration = Duration::from_millis(10);

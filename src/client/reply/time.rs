@@ -7,7 +7,7 @@ use http::{HeaderMap, StatusCode, header::RETRY_AFTER};
 use serde_json::Value;
 
 use super::content::ReplyFields;
-use crate::common::{policy::LONGEST_LIFETIME, time::parse_date};
+use crate::{common::time::parse_date, policy::LONGEST_LIFETIME};
 
 /// A number this large is a Unix time: it would be 31 years as a duration, and is 2001 as a date.
 const EARLIEST_EPOCH_SECONDS: f64 = 1e9;

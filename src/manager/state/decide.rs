@@ -6,13 +6,14 @@ use tokio::time::Instant;
 
 use super::{HeldToken, State, TokenStatus};
 use crate::{
-    common::{policy::Policy, time::Moment},
+    common::time::Moment,
     error::Error,
     manager::{
         caller::Caller,
         flight::{Flight, Renewal},
         slot::PreparedToken,
     },
+    policy::Policy,
 };
 
 /// The longest that a request waits for a renewal while the current token is still usable.

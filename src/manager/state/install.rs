@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use super::{HeldToken, State, TokenStatus};
 use crate::{
-    common::{policy::Policy, time::Moment},
+    common::time::Moment,
     manager::slot::PreparedToken,
+    policy::Policy,
     token::{Dating, Issued, Token},
 };
 

@@ -4,9 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use super::{Backoff, State, TokenStatus};
 use crate::{
-    common::{policy::Policy, refresh_token::RefreshToken, time::Moment},
+    common::time::Moment,
     error::{Error, ErrorKind},
     manager::{flight::Flight, task::Task},
+    policy::Policy,
+    refresh_token::RefreshToken,
     store::Urgency,
     token::{Issued, Token},
 };

@@ -14,7 +14,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use secrecy::SecretString;
 
 use crate::{
-    common::{policy::Schedule, refresh_token::RefreshToken, time::Moment},
+    common::time::Moment,
     error::Error,
     manager::{
         budget::Budget,
@@ -25,6 +25,8 @@ use crate::{
         stats::Stats,
         task::Task,
     },
+    policy::Schedule,
+    refresh_token::RefreshToken,
 };
 
 #[derive(Default)]

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use super::{State, TokenStatus};
 use crate::{
-    common::{policy::Rate, time::Moment},
+    common::time::Moment,
     manager::{
         budget::BudgetVerdict,
         caller::Caller,
         slot::{Generation, PreparedToken},
     },
+    policy::Rate,
     token::Token,
 };
 

@@ -51,12 +51,9 @@ use super::{
     unique_id::unique_id,
 };
 use crate::{
-    common::{
-        policy::Policy,
-        refresh_token::{Holders, RefreshToken},
-        sync::lock,
-        time::Clocks,
-    },
+    common::{sync::lock, time::Clocks},
+    policy::Policy,
+    refresh_token::{Holders, RefreshToken},
     source::StoreKey,
 };
 

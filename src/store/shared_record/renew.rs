@@ -8,8 +8,9 @@ use super::{
     rules::{Custody, Urgency},
 };
 use crate::{
-    common::{refresh_token::Holders, sync::lock, time::running_timeout},
+    common::{sync::lock, time::running_timeout},
     error::Error,
+    refresh_token::Holders,
     store::{
         bounded::Lease,
         credential::CredentialCheck,

@@ -8,12 +8,10 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::known::{Known, Unsaved};
 use crate::{
-    common::{
-        policy::Policy,
-        refresh_token::{Held, Holders},
-        time::Moment,
-    },
+    common::time::Moment,
     error::{Error, ErrorKind},
+    policy::Policy,
+    refresh_token::{Held, Holders},
     store::{
         backend::LeaseKind,
         credential::CredentialCheck,

@@ -10,8 +10,9 @@ use super::{
     known::{Known, KnownSignIn, Unsaved},
 };
 use crate::{
-    common::{refresh_token::Holders, sync::lock, time::exponential_backoff},
+    common::{sync::lock, time::exponential_backoff},
     error::{Error, ErrorKind},
+    refresh_token::Holders,
     store::{
         bounded::Lease,
         credential::CredentialCheck,

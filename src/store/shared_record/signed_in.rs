@@ -14,8 +14,8 @@ use super::{
     rules::{Adoption, Clearing, Custody, Process, Rules, SignOutMarker, Urgency},
 };
 use crate::{
-    common::refresh_token::Held,
     error::{Error, ErrorKind},
+    refresh_token::Held,
     store::{backend::LeaseKind, record::Record, waiting::Reading},
     token::Issued,
 };

@@ -9,12 +9,10 @@ use super::{
     rules::{Custody, Process, Rules, Urgency},
 };
 use crate::{
-    common::{
-        policy::Policy,
-        refresh_token::{Held, Holders},
-        time::{Clock, Clocks},
-    },
+    common::time::{Clock, Clocks},
     error::{Error, ErrorKind},
+    policy::Policy,
+    refresh_token::{Held, Holders},
     store::{
         backend::LeaseKind,
         credential::CredentialCheck,
