@@ -37,7 +37,7 @@ enum SendStatus {
     /// The token has been sent, and no reply to that request has been recorded.
     Sent,
     /// The authorization server has rejected the token as invalid.
-    Refused,
+    Invalid,
 }
 
 impl Held {
@@ -45,8 +45,8 @@ impl Held {
         Self { secret, holders, status: SendStatus::Ready }
     }
 
-    pub(crate) fn is_refused(&self) -> bool {
-        self.status == SendStatus::Refused
+    pub(crate) fn is_invalid(&self) -> bool {
+        self.status == SendStatus::Invalid
     }
 }
 
@@ -79,8 +79,8 @@ impl RefreshToken {
     }
 
     #[cfg(feature = "pool")]
-    pub(crate) fn is_refused(&self) -> bool {
-        self.is(Held::is_refused)
+    pub(crate) fn is_invalid(&self) -> bool {
+        self.is(Held::is_invalid)
     }
 
     /// Whether an irreplaceable token has been sent and the reply is still unread. That reply may
@@ -114,7 +114,7 @@ impl RefreshToken {
         let held = held.as_mut().filter(|held| match held.status {
             SendStatus::Ready => true,
             SendStatus::Sent => self.is_irreplaceable,
-            SendStatus::Refused => false,
+            SendStatus::Invalid => false,
         })?;
         held.status = SendStatus::Sent;
         Some(held.secret.clone())
@@ -122,9 +122,9 @@ impl RefreshToken {
 
     /// Notes how the server answered the token that was sent.
     pub(crate) fn note_reply(&self, error: Option<&Error>) {
-        let is_refused = error.is_some_and(Error::ends_refresh_token);
+        let is_invalid = error.is_some_and(Error::ends_refresh_token);
         if let Some(held) = &mut *lock(&self.held) {
-            held.status = if is_refused { SendStatus::Refused } else { SendStatus::Ready };
+            held.status = if is_invalid { SendStatus::Invalid } else { SendStatus::Ready };
         }
     }
 

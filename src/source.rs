@@ -202,7 +202,8 @@ pub(crate) trait DynSource: Send + Sync {
     ) -> SourceFuture<'a, Token>;
     fn revoke<'a>(&'a self, token: &'a str, kind: TokenKind) -> SourceFuture<'a, ()>;
     fn with_current_credential(&self) -> SourceFuture<'_, Option<SourceWithDigest>>;
-    fn adopt(&self, stored: Token) -> Token;
+    /// `TokenSource::adopt`. In `store/`, to adopt means to take over a record's refresh token.
+    fn restore_binding(&self, stored: Token) -> Token;
     fn name(&self) -> &str;
 }
 
@@ -240,7 +241,7 @@ impl<S: TokenSource> DynSource for ErasedSource<S> {
         })
     }
 
-    fn adopt(&self, stored: Token) -> Token {
+    fn restore_binding(&self, stored: Token) -> Token {
         self.0.adopt(stored)
     }
 

@@ -6,7 +6,7 @@ use http::Method;
 
 use super::{config::Config, draft::Draft, endpoint::Endpoint, reply::Reply};
 use crate::{
-    dpop::{self, Objection, Prover, Role, Target},
+    dpop::{self, Objection, Prover, RequestToProve, Role},
     error::{Error, ErrorKind},
 };
 
@@ -25,12 +25,13 @@ impl Config {
     {
         let role = Role::TokenEndpoint;
         let origin = &endpoint.origin;
-        let target = Target { role, method: &Method::POST, origin, path: endpoint.uri.path() };
+        let request =
+            RequestToProve { role, method: &Method::POST, origin, path: endpoint.uri.path() };
         let mut may_retry_for_nonce = true;
         let mut may_retry_for_clock = true;
         loop {
             let mut draft = draft_at(prover.nonce_and_clock(role, origin).now()).await?;
-            let proof = prover.prove(&target, None)?;
+            let proof = prover.prove(&request, None)?;
             draft.headers.insert(&dpop::HEADER, proof.header);
 
             let reply = self.send(endpoint, draft.post(endpoint), &draft).await?;

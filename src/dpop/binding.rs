@@ -5,7 +5,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri};
 
 use super::{
     objection::Objection,
-    prover::{Changes, NONCE, Proof, Prover, Target},
+    prover::{Changes, NONCE, Proof, Prover, RequestToProve},
     servers::{NonceAndClock, Role},
 };
 use crate::{common::origin::Origin, error::Error};
@@ -66,9 +66,10 @@ impl DpopBinding {
         origin: &Origin<'_>,
         path: &str,
     ) -> Result<Proof, Error> {
-        self.0
-            .prover
-            .prove(&Target { role: Role::Resource, method, origin, path }, Some(&self.0.token_hash))
+        self.0.prover.prove(
+            &RequestToProve { role: Role::Resource, method, origin, path },
+            Some(&self.0.token_hash),
+        )
     }
 
     pub(crate) fn learn(

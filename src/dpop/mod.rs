@@ -14,7 +14,7 @@ mod servers;
 pub use self::binding::DpopBinding;
 pub(crate) use self::{
     objection::Objection,
-    prover::{Prover, Target},
+    prover::{Prover, RequestToProve},
     servers::{NonceAndClock, Role},
 };
 

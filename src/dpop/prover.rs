@@ -33,7 +33,7 @@ pub(crate) struct Prover {
 }
 
 /// The request that a proof is for.
-pub(crate) struct Target<'a> {
+pub(crate) struct RequestToProve<'a> {
     pub(crate) role: Role,
     pub(crate) method: &'a Method,
     pub(crate) origin: &'a Origin<'a>,
@@ -74,16 +74,16 @@ impl Prover {
     /// `token_hash` is for a request that carries an access token.
     pub(crate) fn prove(
         &self,
-        target: &Target<'_>,
+        request: &RequestToProve<'_>,
         token_hash: Option<&str>,
     ) -> Result<Proof, Error> {
-        let known = self.nonce_and_clock(target.role, target.origin);
-        let mut url = target.origin.to_string();
+        let known = self.nonce_and_clock(request.role, request.origin);
+        let mut url = request.origin.to_string();
         url.make_ascii_lowercase();
-        url.push_str(if target.path.starts_with('/') { target.path } else { "/" });
+        url.push_str(if request.path.starts_with('/') { request.path } else { "/" });
         let texts = [
             ("jti", Some(&*jose::unique_id()?)),
-            ("htm", Some(target.method.as_str())),
+            ("htm", Some(request.method.as_str())),
             ("htu", Some(&*url)),
             ("ath", token_hash),
             ("nonce", known.nonce.as_deref()),

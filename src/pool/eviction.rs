@@ -70,12 +70,12 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
         }
     }
 
-    /// Evicts idle keys, and then more until `target` are left, if it can. Returns how many keys
+    /// Evicts idle keys, and then more until `wanted_len` are left, if it can. Returns how many keys
     /// are pinned, meaning that they cannot be evicted.
     ///
     /// Keys with no token are evicted first. Keys that have a token are evicted only if such keys
     /// alone fill the pool, so a flood of failing or queued keys cannot push them out.
-    fn sweep(&self, bookkeeping: &mut Bookkeeping, target: usize) -> usize {
+    fn sweep(&self, bookkeeping: &mut Bookkeeping, wanted_len: usize) -> usize {
         bookkeeping.swept_at = Some(Instant::now());
         let entries = self.entries.pin();
         let idle_timeout = nanos(self.limits.idle_timeout);
@@ -132,13 +132,13 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static> Tenants<K> {
             }
         }
 
-        let excess = entries.len().saturating_sub(target);
+        let excess = entries.len().saturating_sub(wanted_len);
         self.evict_oldest(bookkeeping, without_token, excess);
-        for key in failed.into_iter().take(entries.len().saturating_sub(target)) {
+        for key in failed.into_iter().take(entries.len().saturating_sub(wanted_len)) {
             entries.remove(key);
         }
         if established >= self.limits.capacity {
-            self.evict_oldest(bookkeeping, with_token, established.saturating_sub(target));
+            self.evict_oldest(bookkeeping, with_token, established.saturating_sub(wanted_len));
         }
         pinned
     }

@@ -20,8 +20,8 @@ use crate::{
 };
 
 const RATE_LIMIT_BACKOFF: Duration = Duration::from_millis(100);
-/// The longest that an unanswered probe (see `ServerQueue`) delays the next request.
-const LONGEST_WAIT_FOR_PROBE: Duration = Duration::from_secs(3);
+/// The longest that an unanswered trial (see `ServerQueue`) delays the next request.
+const LONGEST_WAIT_FOR_TRIAL: Duration = Duration::from_secs(3);
 /// How many managers may hold a store lease, per concurrent token request. A lease may be an open
 /// file, and it locks other processes out of the record, so only managers near the front of a queue
 /// get one. There are more leases than turns so that a slow store leaves no turn unused.
@@ -52,7 +52,7 @@ impl ServerQueues {
         let queue = Arc::new(ServerQueue {
             turns: Arc::new(Semaphore::new(turns)),
             leases: Arc::new(Semaphore::new(leases)),
-            probe: AsyncMutex::default(),
+            trial: AsyncMutex::default(),
             limited_until: Arc::default(),
             running: self.running.clone(),
         });
@@ -64,13 +64,13 @@ impl ServerQueues {
 /// The queue for one server's token requests.
 ///
 /// A 429 may be a limit on the whole client, or on one user, and the pool cannot tell which. So
-/// after a 429 it sends one request at a time, called a probe, until one is not rate-limited. A key
+/// after a 429 it sends one request at a time, called a trial, until one is not rate-limited. A key
 /// only ever gets the error of its own request.
 struct ServerQueue {
     turns: Arc<Semaphore>,
     leases: Arc<Semaphore>,
-    /// When the last probe began, and a channel that closes when it ends.
-    probe: AsyncMutex<Option<(Instant, oneshot::Receiver<()>)>>,
+    /// When the last trial began, and a channel that closes when it ends.
+    trial: AsyncMutex<Option<(Instant, oneshot::Receiver<()>)>>,
     /// Set while the server is rate-limiting: the next request goes no sooner than this.
     limited_until: Arc<Mutex<Option<Instant>>>,
     running: Arc<RunningRequests>,
@@ -89,7 +89,7 @@ impl ServerQueue {
                 let backoff = if until.is_some() { RATE_LIMIT_BACKOFF } else { Duration::ZERO };
                 *until = Some(Instant::now() + backoff);
             } else if alone.is_some() {
-                // Only a probe can lift the limit. Any other request was sent before the first 429,
+                // Only a trial can lift the limit. Any other request was sent before the first 429,
                 // so its result does not show that the rate limiting has ended.
                 *until = None;
             }
@@ -97,24 +97,24 @@ impl ServerQueue {
         })
     }
 
-    /// While the server is rate-limiting, waits until this request may be the next probe, and
+    /// While the server is rate-limiting, waits until this request may be the next trial, and
     /// returns a sender whose drop lets the following one go. Returns `None` if there is no limit.
     async fn wait_while_rate_limited(&self) -> Option<oneshot::Sender<()>> {
         if lock(&self.limited_until).is_none() {
             return None;
         }
-        let mut probe = self.probe.lock().await;
-        if let Some((began_at, ended)) = &mut *probe {
-            let _ = timeout_at(*began_at + LONGEST_WAIT_FOR_PROBE, ended).await;
+        let mut trial = self.trial.lock().await;
+        if let Some((began_at, ended)) = &mut *trial {
+            let _ = timeout_at(*began_at + LONGEST_WAIT_FOR_TRIAL, ended).await;
         }
-        *probe = None;
-        // The previous probe may have lifted the limit while we waited.
+        *trial = None;
+        // The previous trial may have lifted the limit while we waited.
         let until = (*lock(&self.limited_until))?;
         if Instant::now() < until {
             sleep_until(until).await;
         }
         let (end, ended) = oneshot::channel();
-        *probe = Some((Instant::now(), ended));
+        *trial = Some((Instant::now(), ended));
         Some(end)
     }
 

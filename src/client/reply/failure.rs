@@ -168,7 +168,7 @@ pub(super) fn read(reply: &Reply, content: Result<Content, Error>, mask: &Mask) 
     };
 
     let mut message = format!("answered {}", reply.status);
-    if let Some(location) = redirect_target(reply) {
+    if let Some(location) = redirect_location(reply) {
         let location = mask.apply(&location);
         message +=
             &format!(" to {location}; redirects are not followed, so use that URL if you trust it");
@@ -245,7 +245,7 @@ fn page_text(page: &str) -> String {
 }
 
 /// The `Location` of a redirect, without the parts of a URL that can hold credentials.
-fn redirect_target(reply: &Reply) -> Option<String> {
+fn redirect_location(reply: &Reply) -> Option<String> {
     let location = reply.headers.get(LOCATION).filter(|_| reply.status.is_redirection())?;
     let location = String::from_utf8_lossy(location.as_bytes());
     let location = location.split(['?', '#']).next()?;

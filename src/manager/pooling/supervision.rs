@@ -40,7 +40,7 @@ impl TokenManager {
     pub(crate) fn snapshot(&self) -> ManagerSnapshot {
         let shared = &self.shared;
         let has_only_refresh_token = shared.refresh_token.is_only_copy()
-            && !shared.refresh_token.is_refused()
+            && !shared.refresh_token.is_invalid()
             && (shared.callback.is_none() || shared.record.is_some());
         let ends_with_access_token =
             self.needs_sign_in() && shared.record.is_none() && shared.refresh_token.get().is_none();

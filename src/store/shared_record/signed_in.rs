@@ -51,7 +51,7 @@ impl Rules for SignedIn {
             Reading::NeedsLease
         } else if let Some(issued) = process.new_access_token(record) {
             Reading::Answer(Ok(issued))
-        } else if process.refresh_token.as_ref().is_none_or(Held::is_refused) {
+        } else if process.refresh_token.as_ref().is_none_or(Held::is_invalid) {
             Reading::Answer(Err(Error::not_signed_in()))
         } else if let Some(error) = process.retry_after_error(record) {
             Reading::Answer(Err(error))
