@@ -42,6 +42,27 @@ use crate::error::Error;
 #[must_use]
 pub struct OAuthClientBuilder(pub(super) Options);
 
+impl OAuthClient {
+    /// Starts a client for the token endpoint at `token_url`.
+    pub fn builder(token_url: impl Into<String>) -> OAuthClientBuilder {
+        OAuthClientBuilder(Options::new(Start::TokenUrl, token_url.into()))
+    }
+
+    /// Starts a client that finds its endpoints in the metadata of `issuer`.
+    ///
+    /// Discovery runs on first use, and again at the next fetch if it failed. The metadata must
+    /// name the same issuer, apart from a trailing slash.
+    ///
+    /// Each client that is built this way runs its own discovery, so give a pool's clients the
+    /// token URL, or make them with [`with_grant`](Self::with_grant). If an endpoint is on another
+    /// origin than the issuer, a JWT for it has the issuer as its audience. A rogue issuer then
+    /// cannot collect a JWT that another server accepts.
+    #[doc(alias("oidc", "well_known", "issuer"))]
+    pub fn discover(issuer: impl Into<String>) -> OAuthClientBuilder {
+        OAuthClientBuilder(Options::new(Start::Issuer, issuer.into()))
+    }
+}
+
 /// Client authentication.
 impl OAuthClientBuilder {
     /// Authenticates with a client secret.
@@ -166,10 +187,6 @@ impl OAuthClientBuilder {
 
 /// What the client asks for, and how.
 impl OAuthClientBuilder {
-    pub(super) fn new(start: Start, url: String) -> Self {
-        Self(Options::new(start, url))
-    }
-
     /// Uses a [grant](crate::grant) other than client credentials.
     pub fn grant(mut self, grant: impl Into<Grant>) -> Self {
         self.0.grant = Some(grant.into());

@@ -12,8 +12,6 @@ use super::{
     draft::{Encoding, names_target},
     endpoint::Endpoints,
     grant::{Grant, Needs, REQUESTED_TYPE},
-    reply::Wanted,
-    requests::Basis,
     scope,
     transport::Transport,
 };
@@ -81,14 +79,6 @@ impl Config {
         return self.prover.is_some();
         #[cfg(not(feature = "dpop"))]
         false
-    }
-
-    pub(super) fn wanted_token(&self, basis: Basis<'_>) -> Wanted {
-        match basis {
-            _ if !self.uses_id_token => Wanted::AccessToken { sent_proof: self.has_dpop() },
-            Basis::RefreshToken(_, None) => Wanted::IdTokenOfRefresh,
-            _ => Wanted::IdToken,
-        }
     }
 
     pub(super) fn asks_for_refresh_token(&self) -> bool {

@@ -139,7 +139,7 @@ impl Discovery {
                 Err(error.about(&self.issuer).with_hint("set `revocation_url`"))
             }),
             #[cfg(feature = "sign-in")]
-            sign_in: Some(Box::new(super::sign_in::Discovered {
+            sign_in: Some(Box::new(super::endpoint::SignInMetadata {
                 issuer: issuer.to_owned(),
                 names_issuer: metadata
                     .get("authorization_response_iss_parameter_supported")

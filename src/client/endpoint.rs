@@ -24,7 +24,17 @@ pub(super) struct Endpoints {
     /// A missing or bad revocation URL is reported only when a token is revoked.
     pub(super) revocation: Result<Endpoint, Error>,
     #[cfg(feature = "sign-in")]
-    pub(super) sign_in: Option<Box<super::sign_in::Discovered>>,
+    pub(super) sign_in: Option<Box<SignInMetadata>>,
+}
+
+/// What a server's metadata says of signing in. A bad URL matters only to the flow that uses it.
+#[cfg(feature = "sign-in")]
+pub(super) struct SignInMetadata {
+    pub(super) issuer: String,
+    /// Every redirect names the issuer (RFC 9207).
+    pub(super) names_issuer: bool,
+    pub(super) device: Option<Result<Endpoint, Error>>,
+    pub(super) authorization: Option<Result<Endpoint, Error>>,
 }
 
 /// What a URL must satisfy, whether it was configured or discovered.

@@ -19,6 +19,8 @@ mod oauth_client;
 mod options;
 mod reply;
 mod requests;
+#[cfg(feature = "reqwest")]
+mod reqwest_transport;
 mod scope;
 mod secret;
 #[cfg(feature = "sign-in")]

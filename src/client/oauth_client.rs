@@ -4,10 +4,8 @@ use secrecy::ExposeSecret;
 
 use super::{
     auth::ClientCredential,
-    builder::OAuthClientBuilder,
     config::{Config, GrantOrSignIn},
     grant::{Grant, GrantForm},
-    options::Start,
     reply::{Blame, blame_for_refresh},
     requests::Basis,
     scope::Scopes,
@@ -52,25 +50,6 @@ pub struct OAuthClient {
 }
 
 impl OAuthClient {
-    /// Starts a client for the token endpoint at `token_url`.
-    pub fn builder(token_url: impl Into<String>) -> OAuthClientBuilder {
-        OAuthClientBuilder::new(Start::TokenUrl, token_url.into())
-    }
-
-    /// Starts a client that finds its endpoints in the metadata of `issuer`.
-    ///
-    /// Discovery runs on first use, and again at the next fetch if it failed. The metadata must
-    /// name the same issuer, apart from a trailing slash.
-    ///
-    /// Each client that is built this way runs its own discovery, so give a pool's clients the
-    /// token URL, or make them with [`with_grant`](Self::with_grant). If an endpoint is on another
-    /// origin than the issuer, a JWT for it has the issuer as its audience. A rogue issuer then
-    /// cannot collect a JWT that another server accepts.
-    #[doc(alias("oidc", "well_known", "issuer"))]
-    pub fn discover(issuer: impl Into<String>) -> OAuthClientBuilder {
-        OAuthClientBuilder::new(Start::Issuer, issuer.into())
-    }
-
     /// Revokes any one token (RFC 7009), with a timeout of 10 seconds.
     ///
     /// For the tokens of a manager, use [`TokenManager::revoke`](crate::TokenManager::revoke).

@@ -10,7 +10,7 @@ use super::{
     draft::Draft,
     endpoint::{Endpoint, Endpoints},
     grant::{GrantForm, Request},
-    reply::{Reply, ReplyFields},
+    reply::{Reply, ReplyFields, Wanted},
     transport::{HttpRequest, retry_if_stale},
 };
 use crate::{
@@ -44,6 +44,14 @@ impl Config {
             Err(error) => Err(error),
         };
         retry_if_stale(|| self.post(endpoint, draft_at, read)).await
+    }
+
+    fn wanted_token(&self, basis: Basis<'_>) -> Wanted {
+        match basis {
+            _ if !self.uses_id_token => Wanted::AccessToken { sent_proof: self.has_dpop() },
+            Basis::RefreshToken(_, None) => Wanted::IdTokenOfRefresh,
+            _ => Wanted::IdToken,
+        }
     }
 
     fn may_be_given_issuer(&self, error: &Error) -> bool {

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 
-pub(super) use self::settings::{Discovered, SignInOptions, SignInSettings};
+pub(super) use self::settings::{SignInOptions, SignInSettings};
 pub use self::{browser::BrowserSignIn, device::DeviceSignIn};
 use super::config::Config;
 use crate::{

@@ -8,7 +8,7 @@ use crate::{
         OAuthClientBuilder,
         config::Config,
         draft::names_target,
-        endpoint::{Endpoint, UrlRules},
+        endpoint::{Endpoint, SignInMetadata, UrlRules},
         options::check_param_name,
     },
     error::{Error, ErrorKind},
@@ -40,15 +40,6 @@ pub(in crate::client) struct SignInSettings {
     authorization: Option<Box<Endpoint>>,
     pub(super) redirect_uri: Option<Box<RedirectUri>>,
     params: Vec<(String, String)>,
-}
-
-/// What a server's metadata says of signing in. A bad URL matters only to the flow that uses it.
-pub(in crate::client) struct Discovered {
-    pub(in crate::client) issuer: String,
-    /// Every redirect names the issuer (RFC 9207).
-    pub(in crate::client) names_issuer: bool,
-    pub(in crate::client) device: Option<Result<Endpoint, Error>>,
-    pub(in crate::client) authorization: Option<Result<Endpoint, Error>>,
 }
 
 /// How a user signs in.
@@ -112,7 +103,7 @@ impl Config {
         own.chain(targets.map(|(name, value)| (name.as_str(), value.expose_secret())))
     }
 
-    pub(super) async fn discovered(&self) -> Result<Option<&Discovered>, Error> {
+    pub(super) async fn discovered(&self) -> Result<Option<&SignInMetadata>, Error> {
         Ok(self.endpoints().await?.sign_in.as_deref())
     }
 

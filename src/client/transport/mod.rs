@@ -9,8 +9,6 @@ mod https;
 mod idle;
 #[cfg(feature = "rustls-no-provider")]
 mod proxy;
-#[cfg(feature = "reqwest")]
-mod reqwest;
 
 use std::{error::Error as StdError, fmt, pin::pin, sync::Arc, time::SystemTime};
 

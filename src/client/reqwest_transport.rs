@@ -4,8 +4,7 @@ use http::Response;
 use reqwest::{Body, Client, Request};
 use tower::{BoxError, service_fn};
 
-use super::HttpRequest;
-use crate::client::OAuthClientBuilder;
+use super::{builder::OAuthClientBuilder, transport::HttpRequest};
 
 impl OAuthClientBuilder {
     /// Sends requests to the server through a reqwest client of yours, and so with its TLS, roots,
