@@ -13,8 +13,6 @@
 // both the first attempt and the retry read it.
 
 mod body;
-#[cfg(feature = "tonic")]
-mod grpc;
 mod head;
 mod mode;
 mod overlap;
@@ -22,6 +20,8 @@ mod recording;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod shared_stream;
+#[cfg(feature = "tonic")]
+mod tonic;
 
 pub(crate) use self::mode::Replay;
 pub use self::{

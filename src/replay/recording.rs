@@ -136,7 +136,7 @@ impl<B> Drop for Reader<B> {
 
 /// Returns the error that ends an abandoned attempt, or `None` if `E` is not one of the error types
 /// that this crate can construct.
-fn abandoned<E: 'static>() -> Option<E> {
+pub(super) fn abandoned<E: 'static>() -> Option<E> {
     const WHY: &str = "this attempt was abandoned, and the request is being sent again";
 
     fn set_if_same_type<T: 'static>(slot: &mut dyn Any, make: impl FnOnce() -> T) {
@@ -151,6 +151,6 @@ fn abandoned<E: 'static>() -> Option<E> {
     #[cfg(feature = "axum")]
     set_if_same_type(&mut error, || axum_core::Error::new(WHY));
     #[cfg(feature = "tonic")]
-    set_if_same_type(&mut error, || tonic::Status::cancelled(WHY));
+    set_if_same_type(&mut error, || super::tonic::abort_error(WHY));
     error
 }

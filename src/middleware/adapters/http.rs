@@ -84,7 +84,7 @@ impl<B> Outgoing for Request<B> {
 
     fn timed_out(error: Error) -> BoxError {
         #[cfg(feature = "tonic")]
-        let error = error.with_source(tonic::TimeoutExpired(()));
+        let error = super::tonic::timed_out(error);
         error.into()
     }
 

@@ -98,6 +98,10 @@ impl<B: Default> Default for GrpcBody<B> {
     }
 }
 
+pub(super) fn timed_out(error: Error) -> Error {
+    error.with_source(tonic::TimeoutExpired(()))
+}
+
 /// For a gRPC request, puts a `Status` among the error's sources, which is where tonic looks.
 pub(super) fn explain(request: &HeaderMap, error: Error) -> Error {
     let content_type = request.get(CONTENT_TYPE);

@@ -4,13 +4,17 @@
 //! its own `Deliver` impl, which wraps the response body in a `GrpcBody`.
 
 use http::{Extensions, Request};
-use tonic::{GrpcMethod, body::Body};
+use tonic::{GrpcMethod, Status, body::Body};
 
 use super::{
     head::Head,
     mode::{Auto, Replay},
-    recording::Recording,
+    recording::{Recording, abandoned},
 };
+
+pub(super) fn abort_error(why: &str) -> Status {
+    Status::cancelled(why)
+}
 
 impl Replay<Request<Body>> for Auto {
     type Saved = (Head, Option<GrpcMethod<'static>>, Recording<Body>);
@@ -28,6 +32,7 @@ impl Replay<Request<Body>> for Auto {
     }
 
     fn prepare((_, _, body): &mut Self::Saved) -> bool {
+        debug_assert!(abandoned::<Status>().is_some(), "`abandoned` must call `abort_error`");
         body.pause()
     }
 
