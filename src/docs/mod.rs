@@ -16,7 +16,7 @@
 
 // A page links to another by a label, as in `[a store][stores#limits]`, and defines that label at its
 // end for readers of the repository. `links.md` defines the same labels for rustdoc, which takes the
-// first definition. `tests/links` checks both.
+// first definition. `.ci/links` checks both.
 
 /// A page's snippets are tested only with the features that they use.
 macro_rules! pages {
