@@ -77,6 +77,7 @@ impl<S> Permit<S> {
         let mut kept = lock(&self.kept);
         kept.was_polled = true;
         if kept.service.is_some() && self.timer.poll_unpin(cx).is_ready() {
+            tracing::trace!("releasing the permit, since the token is slow to come");
             kept.service = None;
         }
     }
@@ -125,6 +126,7 @@ impl<S> PermitWatch<S> {
             && let Some(timer) = &mut kept.watchers_timer
             && timer.poll_unpin(cx).is_ready()
         {
+            tracing::trace!("taking back the permit of a call that is not being polled");
             kept.service = None;
         }
     }

@@ -17,7 +17,7 @@ pub fn is_refusal(status: StatusCode, headers: &HeaderMap) -> bool {
 }
 
 /// What a response says about the attempt's token.
-#[derive(PartialEq)]
+#[derive(Debug, PartialEq)]
 #[cfg_attr(not(feature = "dpop"), expect(dead_code))]
 pub(super) enum Verdict {
     NotRefused,

@@ -15,6 +15,7 @@ use std::{
 use futures_util::{FutureExt, future::BoxFuture};
 use tokio::time::Instant;
 use tower::{BoxError, Service};
+use tracing::trace;
 
 use super::{
     attempt::Attempt,
@@ -30,6 +31,7 @@ use crate::{
     common::stripes::LocalArc,
     error::{Error, ErrorKind},
     manager::{Caller, PreparedToken, TokenGuard, TokenManager},
+    replay::Obstacle,
 };
 
 type TokenWait = BoxFuture<'static, Result<Arc<PreparedToken>, Error>>;
@@ -73,6 +75,26 @@ enum SlowState<F, S, Req, Res, Saved> {
     Failed(Error),
 }
 
+impl<F, S, Req, Res, Saved> SlowState<F, S, Req, Res, Saved> {
+    /// Logs that the call has entered this state.
+    fn trace(&self) {
+        match self {
+            Self::FindingManager { .. } => trace!("waiting for the pool to make the key's manager"),
+            Self::AwaitingToken { .. } => trace!("waiting for a token"),
+            Self::AwaitingReadiness { .. } => trace!("waiting for the inner service to be ready"),
+            Self::Sent { attempt, .. } => {
+                let Attempt { generation, is_retry, is_proof_retry, .. } = attempt;
+                trace!(generation, is_retry, is_proof_retry, "sent the request");
+            }
+            Self::Answered { verdict, attempt, .. } => {
+                trace!(generation = attempt.generation, ?verdict, "the response may need a retry");
+            }
+            Self::AwaitingReplacement { .. } => trace!("waiting for a new token to retry with"),
+            Self::Failed(_) => trace!("the request cannot be sent"),
+        }
+    }
+}
+
 /// A request, and the service that will send it.
 struct Unsent<S, Req> {
     request: Req,
@@ -80,9 +102,9 @@ struct Unsent<S, Req> {
 }
 
 struct OverlappingAttempt<Res> {
-    /// Resolves to `true` if the retry cannot finish, and to `false` once the overlap has ended
+    /// Resolves to `Some` if the retry cannot finish, and to `None` once the overlap has ended
     /// well.
-    is_stuck: BoxFuture<'static, bool>,
+    stuck_by: BoxFuture<'static, Option<Obstacle>>,
     /// The first attempt's 401, which the caller gets if the retry is stuck.
     refusal: Res,
 }
@@ -161,6 +183,7 @@ where
         deadline: Option<Instant>,
         tokens: Option<TokenManager>,
     ) -> Box<Self> {
+        state.trace();
         let deadline = deadline.map(|deadline| (deadline, timer(deadline, tokens)));
         Box::new(Self { state: Some(state), deadline, overlap: None, mode: PhantomData })
     }
@@ -168,16 +191,21 @@ where
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<M::Output, BoxError>> {
         while let Some(state) = self.state.take() {
             if let Some(refusal) = self.poll_overlap(cx) {
-                warn_of_body();
                 return Poll::Ready(Ok(M::deliver(refusal, &mut None)));
             }
-            match self.step(state, cx)? {
-                Transition::Next(state) => self.state = Some(state),
+            match self.step(state, cx).inspect_err(|_| trace!("returning an error"))? {
+                Transition::Next(state) => {
+                    state.trace();
+                    self.state = Some(state);
+                }
                 Transition::Pending(state) => {
                     self.state = Some(state);
                     return Poll::Pending;
                 }
-                Transition::Done(output) => return Poll::Ready(Ok(output)),
+                Transition::Done(output) => {
+                    trace!("returning the response");
+                    return Poll::Ready(Ok(output));
+                }
             }
         }
         Poll::Ready(Err("the response future was polled after a panic".into()))
@@ -279,6 +307,7 @@ where
                     })),
                     // The server issued the refused token again, so a retry would get another 401.
                     Poll::Ready(Ok(token)) if token.generation == attempt.generation => {
+                        trace!("not retrying: the server issued the same token again");
                         Ok(Transition::Done(M::deliver(refusal, &mut None)))
                     }
                     Poll::Ready(token) => self.retry(refusal, attempt, saved, token.map(Some)),
@@ -323,10 +352,11 @@ where
     ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
         match verdict {
             Verdict::Refused => {
-                if !attempt.is_retry
-                    && attempt.note_refused(refusal.headers())
-                    && let Some(saved) = Self::prepared(&attempt, saved)
-                {
+                if attempt.is_retry {
+                    trace!("not retrying: this was the retry");
+                } else if !attempt.note_refused(refusal.headers()) {
+                    trace!("not retrying: the manager is keeping this token");
+                } else if let Some(saved) = Self::prepared(&attempt, saved) {
                     let caller = Caller::new(attempt.is_retry, self.deadline());
                     let wait = attempt.tokens().wait_for_token(caller).boxed();
                     return Ok(Transition::Next(SlowState::AwaitingReplacement {
@@ -355,22 +385,26 @@ where
     /// Returns the saved request, if it is safe to send again and its whole body can still be
     /// replayed.
     fn prepared(attempt: &Attempt, saved: Option<(S, Saved)>) -> Option<(S, Saved)> {
-        if M::RETRIES && attempt.redirects.turned_into_get() {
+        if !M::RETRIES {
+            trace!("not retrying: the layer has `without_retry`");
+            return None;
+        }
+        if attempt.redirects.turned_into_get() {
             tracing::warn!(
                 "returning a refusal without a retry, since it came after a redirect; the API may \
                  have carried the request out already"
             );
             return None;
         }
-        if let Some((service, mut saved)) = saved
-            && M::prepare(&mut saved)
-        {
-            return Some((service, saved));
+        let Some((service, mut saved)) = saved else {
+            warn_of_body(Obstacle::CloneMayBeIncomplete);
+            return None;
+        };
+        if !M::prepare(&mut saved) {
+            warn_of_body(M::obstacle(&saved));
+            return None;
         }
-        if M::RETRIES {
-            warn_of_body();
-        }
-        None
+        Some((service, saved))
     }
 
     /// Rebuilds the request for the retry from what was saved of the previous attempt.
@@ -381,17 +415,17 @@ where
         (service, saved): (S, Saved),
         token: Result<Option<Arc<PreparedToken>>, Error>,
     ) -> StepResult<F, S, Req, Res, Saved, M::Output> {
-        let overlap = M::overlap(&saved);
+        let (overlap, obstacle) = (M::overlap(&saved), M::obstacle(&saved));
         let Some(request) = M::restore(saved) else {
-            warn_of_body();
+            warn_of_body(obstacle);
             return Ok(Transition::Done(M::deliver(refusal, &mut None)));
         };
         let token = token.map_err(|error| request.explain(error))?;
         // Keep the 401 response only if the attempts overlap, when the caller may still get it.
         // Otherwise drop it here: it may hold the only permit, which the retry needs.
         self.overlap = overlap.map(|overlap| {
-            let is_stuck = overlap.finds_stuck(attempt.tokens().has_tokio_timer()).boxed();
-            OverlappingAttempt { is_stuck, refusal }
+            let stuck_by = overlap.finds_stuck(attempt.tokens().has_tokio_timer()).boxed();
+            OverlappingAttempt { stuck_by, refusal }
         });
         let unsent = Unsent { request, service };
         Ok(Transition::Next(SlowState::AwaitingReadiness { token, attempt, unsent }))
@@ -399,11 +433,12 @@ where
 
     /// Returns the first attempt's 401 once it is clear that the retry cannot finish.
     fn poll_overlap(&mut self, cx: &mut Context<'_>) -> Option<Res> {
-        let Poll::Ready(is_stuck) = self.overlap.as_mut()?.is_stuck.poll_unpin(cx) else {
+        let Poll::Ready(obstacle) = self.overlap.as_mut()?.stuck_by.poll_unpin(cx) else {
             return None;
         };
         let overlap = self.overlap.take()?;
-        is_stuck.then_some(overlap.refusal)
+        warn_of_body(obstacle?);
+        Some(overlap.refusal)
     }
 
     fn deadline(&self) -> Option<Instant> {
@@ -428,11 +463,8 @@ fn keep_permit<S: Clone>(service: &mut S, tokens: &TokenManager) -> Permit<S> {
     Permit::keep(take(service), tokens.time_to_keep_permit(), Some(tokens.clone()))
 }
 
-fn warn_of_body() {
-    tracing::warn!(
-        "returning a refusal, since the request's body cannot be sent again; it is over the layer's \
-         `replay_limit`, has failed, is still being sent, or has no clone that is sure to be whole"
-    );
+fn warn_of_body(reason: Obstacle) {
+    tracing::warn!(?reason, "returning a refusal, since the request's body cannot be sent again");
 }
 
 /// Takes the ready service, with any permit that it holds, and leaves an unready clone in its

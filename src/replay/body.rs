@@ -4,7 +4,7 @@ use http_body_util::{
     combinators::{BoxBody, UnsyncBoxBody},
 };
 
-use super::{overlap::Overlap, recording::Recording};
+use super::{obstacle::Obstacle, overlap::Overlap, recording::Recording};
 
 /// A request body that can be replayed for the retry after a 401.
 ///
@@ -57,6 +57,13 @@ pub trait ReplayBody: Sized {
         None
     }
 
+    /// For the log: the reason if `prepare` has failed, or if `restore` is about to.
+    #[doc(hidden)]
+    fn obstacle(saved: &Self::Saved) -> Obstacle {
+        let _ = saved;
+        Obstacle::DeclinedByReplayBody
+    }
+
     /// Builds the body of the retry. With `None`, the caller gets the 401.
     fn restore(saved: Self::Saved) -> Option<Self>;
 }
@@ -104,6 +111,10 @@ macro_rules! replay_by_recording {
                 saved.overlap()
             }
 
+            fn obstacle(saved: &Self::Saved) -> Obstacle {
+                saved.obstacle()
+            }
+
             fn restore(saved: Self::Saved) -> Option<Self> {
                 saved.take_over().map(Self::new)
             }
@@ -140,6 +151,13 @@ impl<L: ReplayBody, R: ReplayBody> ReplayBody for Either<L, R> {
         match saved {
             Either::Left(saved) => L::overlap(saved),
             Either::Right(saved) => R::overlap(saved),
+        }
+    }
+
+    fn obstacle(saved: &Self::Saved) -> Obstacle {
+        match saved {
+            Either::Left(saved) => L::obstacle(saved),
+            Either::Right(saved) => R::obstacle(saved),
         }
     }
 

@@ -15,6 +15,7 @@
 mod body;
 mod head;
 mod mode;
+mod obstacle;
 mod overlap;
 mod recording;
 #[cfg(feature = "reqwest")]
@@ -23,8 +24,8 @@ mod shared_stream;
 #[cfg(feature = "tonic")]
 mod tonic;
 
-pub(crate) use self::mode::Replay;
 pub use self::{
     body::ReplayBody,
     mode::{Auto, Checked, Cloned, NoRetry},
 };
+pub(crate) use self::{mode::Replay, obstacle::Obstacle};

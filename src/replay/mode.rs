@@ -8,7 +8,7 @@ use http::Request;
 use http_body::Body;
 use http_body_util::BodyExt;
 
-use super::{body::ReplayBody, head::Head, overlap::Overlap};
+use super::{body::ReplayBody, head::Head, obstacle::Obstacle, overlap::Overlap};
 
 /// The default mode of a layer: bodies are kept as their [`ReplayBody`] implementation says.
 #[derive(Debug)]
@@ -44,6 +44,10 @@ pub trait Replay<Req> {
         None
     }
 
+    fn obstacle(_: &Self::Saved) -> Obstacle {
+        Obstacle::CloneMayBeIncomplete
+    }
+
     fn restore(saved: Self::Saved) -> Option<Req>;
 }
 
@@ -61,6 +65,10 @@ impl<B: ReplayBody> Replay<Request<B>> for Auto {
 
     fn overlap((_, body): &Self::Saved) -> Option<Overlap> {
         B::overlap(body)
+    }
+
+    fn obstacle((_, body): &Self::Saved) -> Obstacle {
+        B::obstacle(body)
     }
 
     fn restore((head, body): Self::Saved) -> Option<Request<B>> {

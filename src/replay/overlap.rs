@@ -13,7 +13,10 @@ use std::{
     time::Duration,
 };
 
-use super::shared_stream::{SharedStream, Side};
+use super::{
+    obstacle::Obstacle,
+    shared_stream::{SharedStream, Side},
+};
 use crate::common::{sync::lock, time::portable_sleep};
 
 const CHECK_EVERY: Duration = Duration::from_millis(250);
@@ -44,19 +47,20 @@ impl<B: Send> Attempts for Mutex<SharedStream<B>> {
 }
 
 impl Overlap {
-    /// Resolves to whether the retry is stuck, either behind the first attempt or on a stream that
+    /// Resolves to `Some` if the retry is stuck, either behind the first attempt or on a stream that
     /// has failed. A retry that stays idle is cut off, so that the first attempt can finish alone.
-    pub(crate) async fn finds_stuck(self, has_tokio_timer: bool) -> bool {
+    pub(crate) async fn finds_stuck(self, has_tokio_timer: bool) -> Option<Obstacle> {
+        tracing::trace!("the first attempt cannot be aborted, so both attempts read the stream");
         let mut idle_checks = 0;
         while let Some(is_idle) = self.0.is_second_idle() {
             idle_checks = if is_idle { idle_checks + 1 } else { 0 };
             if idle_checks > IDLE_CHECKS {
                 self.0.cut_second_off();
-                return true;
+                return Some(Obstacle::FirstAttemptStillSending);
             }
             portable_sleep(has_tokio_timer, CHECK_EVERY).await;
         }
-        self.0.has_failed()
+        self.0.has_failed().then_some(Obstacle::StreamFailed)
     }
 }
 

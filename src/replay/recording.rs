@@ -13,6 +13,7 @@ use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
 use super::{
+    obstacle::Obstacle,
     overlap::Overlap,
     shared_stream::{Next, SharedStream, Side},
 };
@@ -53,6 +54,11 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
         self.0.stream.clone().filter(goes_on).map(|stream| Overlap(stream))
     }
 
+    pub(super) fn obstacle(&self) -> Obstacle {
+        let is_over_limit = self.0.stream.as_deref().is_some_and(|it| lock(it).is_over_limit());
+        if is_over_limit { Obstacle::OverReplayLimit } else { Obstacle::StreamFailed }
+    }
+
     /// Returns the body for the retry, or `None` if the recording is incomplete.
     ///
     /// The first attempt's body must not simply end, or the server would take it for a complete,
@@ -64,6 +70,9 @@ impl<B: Body<Data = Bytes, Error: 'static> + Default + Unpin> Recording<B> {
                 return None;
             }
             if abandoned::<B::Error>().is_some() && !stream.is_end_stream(Side::First) {
+                tracing::trace!(
+                    "aborting the first attempt's body; the retry takes the stream over"
+                );
                 stream.cut_off(Side::First);
             }
         }

@@ -10,6 +10,7 @@ use tower::BoxError;
 use super::{
     body::ReplayBody,
     mode::{Auto, Replay},
+    obstacle::Obstacle,
 };
 
 /// A reqwest stream whose error type we can construct, so that the first attempt can be aborted.
@@ -38,6 +39,13 @@ impl ReplayBody for Body {
         match saved {
             SavedBody::InMemory(_) => true,
             SavedBody::Streamed(recording) => AbortableStream::prepare(recording),
+        }
+    }
+
+    fn obstacle(saved: &SavedBody) -> Obstacle {
+        match saved {
+            SavedBody::InMemory(_) => Obstacle::CloneMayBeIncomplete,
+            SavedBody::Streamed(recording) => recording.obstacle(),
         }
     }
 
@@ -78,6 +86,10 @@ impl Replay<Request> for Auto {
 
     fn prepare((_, body): &mut Self::Saved) -> bool {
         body.as_deref_mut().is_none_or(Body::prepare)
+    }
+
+    fn obstacle((_, body): &Self::Saved) -> Obstacle {
+        body.as_deref().map_or(Obstacle::CloneMayBeIncomplete, Body::obstacle)
     }
 
     fn restore((mut request, body): Self::Saved) -> Option<Request> {

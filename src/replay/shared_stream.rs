@@ -158,6 +158,11 @@ impl<B> SharedStream<B> {
         self.has_failed_for_first || self.is_polling_source
     }
 
+    /// Whether the recording was dropped because it grew past `limit`.
+    pub(super) fn is_over_limit(&self) -> bool {
+        self.backlogs[Side::Second as usize].is_none() && !self.has_failed()
+    }
+
     /// Whether the retry has been idle since the previous call. `None` unless both attempts still
     /// depend on the source.
     pub(super) fn is_second_idle(&mut self) -> Option<bool> {
@@ -203,6 +208,7 @@ impl<B> SharedStream<B> {
                     .get_or_insert_with(|| Box::pin(running_timeout(STALLED_AFTER, pending())));
                 ready!(timer.as_mut().poll(cx));
             }
+            tracing::trace!("the first attempt has stopped reading its body; going on without it");
             self.cut_off(Side::First);
         }
         self.lag_timer = None;

@@ -9,6 +9,7 @@ use tonic::{GrpcMethod, Status, body::Body};
 use super::{
     head::Head,
     mode::{Auto, Replay},
+    obstacle::Obstacle,
     recording::{Recording, abandoned},
 };
 
@@ -34,6 +35,10 @@ impl Replay<Request<Body>> for Auto {
     fn prepare((_, _, body): &mut Self::Saved) -> bool {
         debug_assert!(abandoned::<Status>().is_some(), "`abandoned` must call `abort_error`");
         body.pause()
+    }
+
+    fn obstacle((_, _, body): &Self::Saved) -> Obstacle {
+        body.obstacle()
     }
 
     fn restore((head, method, body): Self::Saved) -> Option<Request<Body>> {

@@ -22,4 +22,5 @@ mod retry;
 mod retry_policy;
 mod settings;
 mod stack_simulation;
+mod traces;
 mod waiting;
