@@ -95,7 +95,7 @@ impl Attempt {
         if Req::FOLLOWS_REDIRECTS {
             self.is_to_cached_origin =
                 request.origin().is_some_and(|origin| self.settings.is_cached_origin(&origin));
-            self.redirects = RedirectWatch::for_method(request.method_and_path().0);
+            self.redirects = RedirectWatch::for_method(request.method());
         }
         let needs_origin = Req::FOLLOWS_REDIRECTS && !self.is_to_cached_origin;
         if needs_proof || needs_origin || self.extras.is_some() {

@@ -48,7 +48,8 @@ pub trait Outgoing {
     fn destination(&self) -> [&str; 2];
     /// Whether the URI is `https` or only a path, and so passes the rule against cleartext.
     fn is_https_or_path(&self) -> bool;
-    fn method_and_path(&self) -> (&Method, &str);
+    fn method(&self) -> &Method;
+    fn path(&self) -> &str;
     fn headers(&self) -> &HeaderMap;
     fn headers_mut(&mut self) -> &mut HeaderMap;
     /// `None` if the client keeps them private, as reqwest does.

@@ -33,8 +33,7 @@ impl SentProof {
             .origin()
             .ok_or_else(|| request.explain(DpopBinding::lacks_origin()))?
             .into_owned();
-        let (method, path) = request.method_and_path();
-        let proof = binding.prove(method, &origin, path)?;
+        let proof = binding.prove(request.method(), &origin, request.path())?;
         request.insert_header(dpop::HEADER.clone(), proof.header)?;
         Ok(Some(Self { binding, origin, used: proof.made_with }))
     }

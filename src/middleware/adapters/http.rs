@@ -45,8 +45,13 @@ impl<B> Outgoing for Request<B> {
         self.uri().scheme_str() == Some("https") || self.uri().authority().is_none()
     }
 
-    fn method_and_path(&self) -> (&Method, &str) {
-        (self.method(), self.uri().path())
+    #[inline]
+    fn method(&self) -> &Method {
+        self.method()
+    }
+
+    fn path(&self) -> &str {
+        self.uri().path()
     }
 
     fn headers(&self) -> &HeaderMap {

@@ -80,8 +80,13 @@ impl Outgoing for Request {
         self.url().scheme() == "https"
     }
 
-    fn method_and_path(&self) -> (&Method, &str) {
-        (self.method(), self.url().path())
+    #[inline]
+    fn method(&self) -> &Method {
+        self.method()
+    }
+
+    fn path(&self) -> &str {
+        self.url().path()
     }
 
     fn headers(&self) -> &HeaderMap {
