@@ -5,9 +5,9 @@
 //! holds every rule. `State` may then schedule a job, such as a renewal. One spawned task, the
 //! worker in `worker.rs`, runs the jobs, and callers wait for a job's result on a `Flight`.
 //!
-//! Start with `requests.rs`, which has the calls that the layer makes. `fetch.rs` gets one token,
-//! and `budget.rs` decides whether a 401 is worth a new one. Skip `pooling/` and every call of it:
-//! those have no effect unless the manager is in a pool.
+//! One refresh goes through `requests.rs` (`wait_for_token`), `state/decide.rs`, `worker.rs`,
+//! `fetch.rs` and `state/jobs.rs` (`end_renewal`), in that order. `budget.rs` decides whether a 401
+//! is worth a new token. Skip `pooling/` and every call of it: outside a pool they have no effect.
 //!
 //! Terms used in this module:
 //!
