@@ -203,7 +203,7 @@ pub(crate) trait DynSource: Send + Sync {
     fn revoke<'a>(&'a self, token: &'a str, kind: TokenKind) -> SourceFuture<'a, ()>;
     fn with_current_credential(&self) -> SourceFuture<'_, Option<SourceWithDigest>>;
     /// `TokenSource::adopt`. In `store/`, to adopt means to take over a record's refresh token.
-    fn restore_binding(&self, stored: Token) -> Token;
+    fn rebind(&self, stored: Token) -> Token;
     fn name(&self) -> &str;
 }
 
@@ -241,7 +241,7 @@ impl<S: TokenSource> DynSource for ErasedSource<S> {
         })
     }
 
-    fn restore_binding(&self, stored: Token) -> Token {
+    fn rebind(&self, stored: Token) -> Token {
         self.0.adopt(stored)
     }
 

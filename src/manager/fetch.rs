@@ -6,7 +6,10 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use secrecy::ExposeSecret;
 
-use super::{pooling, shared::Shared};
+use super::{
+    pooling::{self, Need},
+    shared::Shared,
+};
 use crate::{
     common::time::{Stopwatch, exponential_backoff, jitter},
     error::{Error, ErrorKind},
@@ -28,7 +31,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
     let policy = &shared.policy;
     let refresh_token = &shared.refresh_token;
     let mut attempts = policy.fetch_attempts;
-    let mut end_turn = pooling::turn_for_request(shared).await?;
+    let mut end_turn = pooling::take_turn(shared, Need::Request).await?;
     let new_stopwatch = || Stopwatch::for_span(policy.fetch_timeout);
 
     // A client that has a grant of its own, such as client credentials, tries its refresh token
@@ -44,7 +47,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         };
         tracing::debug!(%error, "the refresh failed; fetching without the refresh token");
         attempts = attempts.saturating_sub(1);
-        end_turn = pooling::turn_for_request(shared).await.or(Err(error))?;
+        end_turn = pooling::take_turn(shared, Need::Request).await.or(Err(error))?;
     }
 
     // The stopwatch counts only token requests and the backoff between them, so time spent waiting
@@ -72,7 +75,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         attempts -= 1;
         retries += 1;
         stopwatch.sleep(wait).await;
-        end_turn = pooling::turn_for_request(shared).await.or(Err(error))?;
+        end_turn = pooling::take_turn(shared, Need::Request).await.or(Err(error))?;
     }
 }
 

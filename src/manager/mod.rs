@@ -41,7 +41,10 @@ mod with_store;
 mod worker;
 
 #[cfg(feature = "pool")]
-pub(crate) use self::pooling::{FetchQueue, FetchTotals, ManagerSnapshot, Need, Turn, WeakManager};
+pub(crate) use self::pooling::{
+    FetchQueue, FetchTotals, Need, Turn,
+    supervision::{ManagerSnapshot, WeakManager},
+};
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
 pub(crate) use self::{
     caller::Caller,

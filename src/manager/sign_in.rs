@@ -65,7 +65,7 @@ pub(super) async fn run(
         }
         None => Ok(None),
     };
-    let mut token = shared.source.restore_binding(token);
+    let mut token = shared.source.rebind(token);
     let refresh_token = token.take_refresh_token();
     let can_be_renewed = refresh_token.is_some();
     let issued = date(shared, token, can_be_renewed, at);

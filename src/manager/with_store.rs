@@ -22,7 +22,7 @@ pub(super) async fn renew(
     let mut issued =
         record.renew(lease, digest, urgency, admission, fetch::run(shared, source)).await?;
     if issued.is_from_store() {
-        issued.token = source.restore_binding(issued.token);
+        issued.token = source.rebind(issued.token);
     }
     Ok(issued)
 }

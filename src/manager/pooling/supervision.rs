@@ -2,10 +2,7 @@
 
 use std::sync::{Arc, Weak, atomic::Ordering::Relaxed};
 
-use super::{
-    FetchTotals, Membership,
-    queue::{FetchQueue, QueuePosition},
-};
+use super::{FetchQueue, FetchTotals, Membership, QueuePosition};
 use crate::manager::{handle::TokenManager, shared::Shared};
 
 /// A weak reference to a manager. It can be upgraded while any `TokenManager` clone exists, or

@@ -29,10 +29,6 @@ impl State {
         flight
     }
 
-    pub(in crate::manager) fn has_queued_jobs(&self) -> bool {
-        !self.jobs.is_empty()
-    }
-
     /// The flight of a `Job::Revoke` that is queued and has not started. That job will revoke every
     /// token obtained before it starts, so further `revoke()` calls can share it.
     pub(in crate::manager) fn queued_revocation(&self) -> Option<&Flight> {

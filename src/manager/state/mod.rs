@@ -42,7 +42,7 @@ pub(super) struct State {
     pub(super) task: Option<Arc<Task>>,
     renewal: Option<Renewal>,
     /// The queued revocations and sign-ins, oldest first. The worker runs them before a renewal.
-    jobs: VecDeque<(Job, Flight)>,
+    pub(super) jobs: VecDeque<(Job, Flight)>,
     /// The flight of the revocation or sign-in that the worker has taken from `jobs` and is
     /// running.
     running_job: Option<Flight>,
@@ -104,12 +104,12 @@ impl State {
 
     pub(super) fn count_fetch(&mut self) {
         self.stats.fetches += 1;
-        self.pooling.count_fetch();
+        self.pooling.count(|totals| &totals.fetches);
     }
 
     pub(super) fn count_failure(&mut self) {
         self.stats.failures += 1;
-        self.pooling.count_failure();
+        self.pooling.count(|totals| &totals.failures);
     }
 
     pub(super) fn invalidate(&mut self) {
