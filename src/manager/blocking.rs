@@ -12,7 +12,7 @@ use tokio::{
     task::coop,
 };
 
-use super::{caller::Caller, handle::TokenManager};
+use super::{handle::TokenManager, state::Caller};
 use crate::{
     common::sync::lock,
     error::{Error, ErrorKind},

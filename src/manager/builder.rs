@@ -13,10 +13,8 @@ use crate::{
     common::time::{Clock, Clocks},
     policy::{Policy, Rate, bounded},
     refresh_token::RefreshToken,
-    source,
-    source::{DynSource, StoreKey, TokenSource},
-    store,
-    store::{DynStore, SharedRecord, TokenStore},
+    source::{self, DynSource, StoreKey, TokenSource},
+    store::{self, DynStore, SharedRecord, TokenStore},
 };
 
 /// Settings for a [`TokenManager`]. Made by [`TokenManager::builder`].

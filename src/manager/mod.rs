@@ -23,7 +23,6 @@ mod blocking;
 mod budget;
 mod builder;
 mod callback;
-mod caller;
 mod fetch;
 mod flight;
 mod handle;
@@ -47,6 +46,6 @@ pub(crate) use self::pooling::{
 };
 pub use self::{builder::TokenManagerBuilder, handle::TokenManager, stats::Stats};
 pub(crate) use self::{
-    caller::Caller,
     slot::{Generation, PreparedToken, TokenGuard},
+    state::Caller,
 };

@@ -2,7 +2,7 @@
 
 use tokio::runtime::Handle;
 
-use super::{blocking::background_runtime, caller::Caller, handle::TokenManager};
+use super::{blocking::background_runtime, handle::TokenManager, state::Caller};
 use crate::{common::challenge::RefusalReason, token::Token};
 
 impl TokenManager {

@@ -7,11 +7,10 @@ use tokio::time::Instant;
 
 use super::{
     budget::BudgetVerdict,
-    caller::Caller,
     handle::TokenManager,
     pooling,
     slot::{Generation, PreparedToken, TokenGuard},
-    state::{Decision, State},
+    state::{Caller, Decision, State},
     worker,
 };
 use crate::{

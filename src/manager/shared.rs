@@ -15,9 +15,8 @@ use tokio::runtime::Handle;
 
 use super::{
     callback::RefreshTokenCallback,
-    caller::Caller,
     slot::Slot,
-    state::{Decision, State},
+    state::{Caller, Decision, State},
 };
 use crate::{
     common::{

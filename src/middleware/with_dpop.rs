@@ -5,8 +5,7 @@ use http::{HeaderMap, StatusCode};
 use super::{message::Outgoing, refusal::Verdict};
 use crate::{
     common::origin::Origin,
-    dpop,
-    dpop::{DpopBinding, NonceAndClock, Objection},
+    dpop::{self, DpopBinding, NonceAndClock, Objection},
     error::Error,
     token::Token,
 };

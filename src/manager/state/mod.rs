@@ -7,6 +7,7 @@ mod install;
 mod jobs;
 mod refusals;
 
+pub(crate) use self::decide::Caller;
 pub(super) use self::{decide::Decision, jobs::Job};
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{State, TokenStatus};
+use super::{Caller, State, TokenStatus};
 use crate::{
     common::time::Moment,
     manager::{
         budget::BudgetVerdict,
-        caller::Caller,
         slot::{Generation, PreparedToken},
     },
     policy::Rate,
