@@ -19,6 +19,7 @@ pub struct Origin<'a> {
 }
 
 impl<'a> Origin<'a> {
+    #[inline]
     pub(crate) fn new(scheme: &'a str, host: &'a str, port: Option<u16>) -> Self {
         let is = |name| scheme.eq_ignore_ascii_case(name);
         let is_default = |port| (port == 443 && is("https")) || (port == 80 && is("http"));

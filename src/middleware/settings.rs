@@ -137,7 +137,7 @@ impl Settings {
     /// Whether `origin` is the cached origin, which the first call sets. The comparison is
     /// case-sensitive, which is enough for reqwest, since `Url` lower-cases the scheme and the
     /// host.
-    #[inline]
+    #[inline(always)]
     pub(super) fn is_cached_origin(&self, origin: &Origin<'_>) -> bool {
         let (scheme_and_host, port) = origin.parts();
         let (cached, cached_port) =

@@ -133,7 +133,8 @@ impl Incoming for Response {
     #[inline]
     fn final_origin(&self) -> Option<Origin<'_>> {
         // reqwest gives this host to a response that a mock or a middleware made from parts.
-        origin_of(self.url()).filter(|_| self.url().host_str() != Some("no.url.provided.local"))
+        let host = self.url().host_str().filter(|&host| host != "no.url.provided.local")?;
+        Some(Origin::new(self.url().scheme(), host, self.url().port()))
     }
 }
 
