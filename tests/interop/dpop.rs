@@ -12,10 +12,9 @@ use tower_oauth::{
 };
 
 use crate::{
-    setting,
-    sign_in::{DEVICE_GRANT, approved_device_code},
-    status_for,
+    setting, status_for,
     support::*,
+    user::{DEVICE_GRANT, approved_device_code},
 };
 
 const SERVERS: [&str; 4] =

@@ -16,6 +16,7 @@ mod redis_server;
 mod release;
 mod sign_in;
 mod tap;
+mod user;
 
 use std::time::{Duration, Instant};
 

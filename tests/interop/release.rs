@@ -6,11 +6,10 @@ use tempfile::TempDir;
 use crate::{
     peer::{self, Peer, Version, Version::*},
     redis_server::shared_redis,
-    setting,
-    sign_in::{APP, APP_SECRET, sign_in},
-    status_for,
+    setting, status_for,
     support::*,
     tap::Tap,
+    user::{APP, APP_SECRET, sign_in},
 };
 
 async fn share_a_store(peer: Peer<'_>, api: &str, tap: &Tap) {

@@ -5,7 +5,6 @@
 mod support;
 
 mod fixture;
-mod memory_store;
 
 mod client;
 #[cfg(feature = "dpop")]

@@ -15,14 +15,11 @@ use http_body_util::{BodyExt, StreamBody, combinators::BoxBody};
 use tower::BoxError;
 use tower_oauth::ReplayBody;
 
-use crate::{
-    client::replies::{EPOCH_2031, gzip, jwt, read, read_in_2031, utf16},
-    fixture::*,
+use crate::fixture::{
+    encodings::{damaged, gzip, pick, utf16},
+    replies::{EPOCH_2031, jwt, read, read_in_2031},
+    *,
 };
-
-fn pick<T: Clone>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())].clone()
-}
 
 #[tokio::test]
 async fn no_reply_makes_the_parser_panic_or_print_a_control_character() {
@@ -114,20 +111,6 @@ async fn equivalent_spellings_read_alike() {
         let expected = (&*secret, Some(secs(lifetime)), Some("a b"));
         assert_eq!((token.secret(), token.lifetime(), token.scope()), expected, "seed {seed}");
     }
-}
-
-/// `valid` with a few of its bytes replaced, or now and then with a long run of one piece in it.
-pub fn damaged(rng: &mut Rng, valid: &str) -> Vec<u8> {
-    let pieces =
-        ["", "9", "99999", "-", "+", ":", " ", "T", "Z", ".", "[", "(", "\"", "e308", "é", "\0"];
-    let mut bytes = valid.as_bytes().to_vec();
-    for _ in 0..rng.usize(..4) {
-        let (at, times) = (rng.usize(..=bytes.len()), if rng.u8(..40) == 0 { 20_000 } else { 1 });
-        let piece =
-            if rng.bool() { vec![rng.u8(..)] } else { pick(rng, &pieces).repeat(times).into() };
-        bytes.splice(at..bytes.len().min(at + rng.usize(..3)), piece);
-    }
-    bytes
 }
 
 #[tokio::test]

@@ -1,71 +1,24 @@
 //! No secret in any `Debug`, error or log, even when the server quotes them all back.
 
-use std::{
-    error::Error as _,
-    io,
-    sync::{Arc, Mutex},
-};
-
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::Request;
 use tower::{BoxError, Layer, Service, service_fn};
 use tower_oauth::{
-    AuthMethod, Error, OAuthClient, OAuthClientBuilder, OAuthLayer, TokenKind, TokenSource,
+    AuthMethod, OAuthClient, OAuthClientBuilder, OAuthLayer, TokenKind, TokenSource,
 };
-use tracing::subscriber::DefaultGuard;
 
-use crate::fixture::*;
+use crate::fixture::{
+    logs::{Log, everything_about},
+    *,
+};
 
 const MARKER: &str = "MARKER";
 const MARKED_SECRET: &str = "MARKERMARKER/client secret+\"&MARKERMARKER";
-
-/// Everything that this thread traces while it lives.
-pub struct Log {
-    bytes: Sink,
-    _guard: DefaultGuard,
-}
-
-#[derive(Clone, Default)]
-struct Sink(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Sink {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-impl Log {
-    pub fn capture() -> Self {
-        // With one subscriber only, tracing lets a thread that has none turn an event off for all.
-        static SECOND: std::sync::OnceLock<tracing::Dispatch> = std::sync::OnceLock::new();
-        SECOND.get_or_init(|| tracing_subscriber::fmt().with_writer(io::sink).finish().into());
-
-        let bytes = Sink::default();
-        let sink = bytes.clone();
-        let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::TRACE);
-        let subscriber = subscriber.with_writer(move || sink.clone()).finish();
-        Self { bytes, _guard: tracing::subscriber::set_default(subscriber) }
-    }
-
-    pub fn text(&self) -> String {
-        String::from_utf8_lossy(&self.bytes.0.lock().unwrap()).into_owned()
-    }
-}
 
 #[track_caller]
 fn assert_clean(text: &str) {
     let basic = STANDARD.encode(format!("{ID}:{MARKER}MARKER"));
     assert!(!text.contains(MARKER) && !text.contains(&basic[..20]), "{text}");
-}
-
-pub fn everything_about(error: &Error) -> String {
-    let sources = std::iter::successors(error.source(), |&cause| cause.source());
-    let sources: Vec<_> = sources.map(|cause| format!("{cause} {cause:?}")).collect();
-    format!("{error} {error:#?} {:?} {sources:?}", (error.oauth_code(), error.oauth_description()))
 }
 
 fn marked(url: &str) -> OAuthClientBuilder {

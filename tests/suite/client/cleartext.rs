@@ -5,8 +5,10 @@ use std::sync::{Arc, Mutex};
 use serde_json::json;
 use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder};
 
-use super::steps::{Step, answer, discovering, served_by};
-use crate::fixture::*;
+use crate::fixture::{
+    steps::{Step, answer, discovering, served_by},
+    *,
+};
 
 #[test]
 fn every_url_that_is_set_in_cleartext_is_refused_unless_allowed() {

@@ -8,7 +8,7 @@ use std::{
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, TokenSource};
 
-use crate::{client::replies::utf16, fixture::*};
+use crate::fixture::{encodings::utf16, *};
 
 #[tokio::test]
 async fn a_secret_file_is_read_at_each_fetch_however_it_was_saved() {
@@ -160,7 +160,7 @@ async fn the_hint_at_the_clock_does_not_hide_a_space_in_the_secret() {
     let provider = Provider::new();
     let refusal = Answer::new(401, r#"{"error":"invalid_client"}"#);
     provider.answer_next(refusal.header("date", "Tue, 06 May 2031 07:00:00 GMT"));
-    let key = SigningKey::from_pem(crate::client::jwt::p256_key().serialize_pem()).unwrap();
+    let key = SigningKey::from_pem(crate::fixture::keys::p256_key().serialize_pem()).unwrap();
     let oauth = oauth(&provider).credentials(ID, "hunter2 ").grant(JwtBearer::new(key, "robot"));
     assert_says(&oauth.build().unwrap().fetch().await.unwrap_err(), &["a space"]);
 }

@@ -171,8 +171,8 @@ async fn an_mtls_client_prefers_the_aliases() {
 #[cfg(feature = "jwt")]
 #[tokio::test]
 async fn an_assertion_for_an_endpoint_on_another_origin_names_the_issuer() {
-    let key =
-        tower_oauth::SigningKey::from_pem(crate::client::jwt::p256_key().serialize_pem()).unwrap();
+    let key = tower_oauth::SigningKey::from_pem(crate::fixture::keys::p256_key().serialize_pem())
+        .unwrap();
     let revocation_url = "https://auth.test/oauth/revoke";
     let cases = [
         ("https://auth.test/", [TOKEN_URL, revocation_url]),
@@ -191,7 +191,7 @@ async fn an_assertion_for_an_endpoint_on_another_origin_names_the_issuer() {
             [&state.token_requests[0], &state.revocations[0]].into_iter().zip(audiences)
         {
             let [header, claims] =
-                crate::client::jwt::parts(&seen.field("client_assertion").unwrap());
+                crate::fixture::keys::parts(&seen.field("client_assertion").unwrap());
             assert_eq!([&header["typ"], &claims["aud"]], ["client-authentication+jwt", audience]);
         }
     }

@@ -4,12 +4,11 @@ use serde_json::json;
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, Token};
 
-use crate::{
-    client::{hints::error, workloads::id_token_for},
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::changing_sign_in::who,
-    store::named_sign_in::*,
+    replies::{error, id_token_for},
+    users::{process, token_of, who},
+    *,
 };
 
 #[tokio::test(start_paused = true)]

@@ -6,29 +6,18 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 use tower::service_fn;
 use tower_oauth::{
-    ErrorKind, OAuthClient, OAuthClientBuilder, TokenSource,
+    ErrorKind, TokenSource,
     grant::{Grant, Named, OnBehalfOf, TokenExchange},
 };
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
+    forms::{anonymous, form},
+    logs::{Log, everything_about},
     memory_store::Fleet,
-    secrets::{Log, everything_about},
+    *,
 };
 
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
-
-pub fn anonymous(provider: &Provider) -> OAuthClientBuilder {
-    OAuthClient::builder(TOKEN_URL).transport(provider.in_process())
-}
-
-pub fn form(provider: &Provider) -> Vec<String> {
-    let body = provider.last_token_request().body;
-    let field = |(name, value): (_, std::borrow::Cow<str>)| {
-        format!("{name}={}", value.replace("urn:ietf:params:oauth:", ""))
-    };
-    form_urlencoded::parse(&body).map(field).collect()
-}
 
 #[tokio::test]
 async fn each_grant_posts_its_own_form() {
@@ -311,7 +300,7 @@ async fn a_bearer_token_and_a_refresh_token_under_the_latters_label_are_both_use
 #[tokio::test(start_paused = true)]
 async fn with_ends_with_subject_no_caller_is_served_after_its_own_token_has_expired() {
     let exp = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs() + 300;
-    let subject = crate::client::replies::jwt(json!({ "exp": exp }).to_string());
+    let subject = crate::fixture::replies::jwt(json!({ "exp": exp }).to_string());
     let cases: [(Grant, bool); 5] = [
         (TokenExchange::new(&subject).ends_with_subject().into(), true),
         (OnBehalfOf::new(&subject).ends_with_subject().into(), true),

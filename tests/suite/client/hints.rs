@@ -3,7 +3,7 @@
 use serde_json::json;
 use tower_oauth::{OAuthClient, OAuthClientBuilder, TokenSource};
 
-use crate::fixture::*;
+use crate::fixture::{replies::error, *};
 
 async fn message(
     answer: Answer,
@@ -12,10 +12,6 @@ async fn message(
     let provider = Provider::new();
     provider.answer_next(answer);
     configure(oauth(&provider)).build().unwrap().fetch().await.unwrap_err().to_string()
-}
-
-pub(super) fn error(status: u16, code: &str, description: &str) -> Answer {
-    Answer::new(status, json!({ "error": code, "error_description": description }).to_string())
 }
 
 #[tokio::test]

@@ -2,8 +2,10 @@
 
 use tower_oauth::{ErrorKind, OAuthClient};
 
-use super::steps::{Step, answer, served_by};
-use crate::fixture::*;
+use crate::fixture::{
+    steps::{Step, answer, served_by},
+    *,
+};
 
 #[tokio::test(start_paused = true)]
 async fn metadata_of_an_issuer_that_is_nearly_the_same_gets_no_credentials() {

@@ -13,17 +13,11 @@ use ring::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
 use serde_json::Value;
 use tower_oauth::{SigningAlgorithm, SigningKey, TokenSource};
 
-use crate::{client::replies::utf16, fixture::*};
-
-pub fn pem(label: &str, der: &[u8]) -> String {
-    let text = STANDARD.encode(der);
-    let lines: Vec<_> = text.as_bytes().chunks(64).map(String::from_utf8_lossy).collect();
-    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", lines.join("\n"))
-}
-
-pub fn p256_key() -> rcgen::KeyPair {
-    rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap()
-}
+use crate::fixture::{
+    encodings::utf16,
+    keys::{p256_key, parts, pem},
+    *,
+};
 
 fn certificate() -> rcgen::Certificate {
     rcgen::generate_simple_self_signed(["client".into()]).unwrap().cert
@@ -42,12 +36,6 @@ fn verified(
         .verify(signed.as_bytes(), &decode(signature))
         .unwrap();
     parts(&jwt)
-}
-
-/// The header and the claims.
-pub fn parts(jwt: &str) -> [Value; 2] {
-    let mut parts = jwt.split('.').map(|part| URL_SAFE_NO_PAD.decode(part).unwrap());
-    [(); 2].map(|()| serde_json::from_slice(&parts.next().unwrap()).unwrap())
 }
 
 #[tokio::test]

@@ -5,11 +5,11 @@ use std::collections::HashSet;
 use serde_json::{Value, json};
 use tower_oauth::{AuthMethod, ErrorKind, SigningKey, TokenSource, google, grant::JwtBearer};
 
-use crate::{
-    client::grants::{anonymous, form},
-    client::jwt::{p256_key, parts},
-    client::replies::utf16,
-    fixture::*,
+use crate::fixture::{
+    encodings::utf16,
+    forms::{anonymous, form},
+    keys::{key_file, p256_key, parts},
+    *,
 };
 
 fn grant() -> JwtBearer {
@@ -94,16 +94,6 @@ fn the_claims_are_checked_and_are_in_the_store_key() {
     }
 }
 
-pub fn key_file() -> Value {
-    json!({
-        "type": "service_account",
-        "client_email": "robot@demo.example",
-        "private_key_id": "k1",
-        "private_key": p256_key().serialize_pem(),
-        "token_uri": TOKEN_URL,
-    })
-}
-
 #[tokio::test]
 async fn a_google_key_file_is_read_however_it_was_saved() {
     let (provider, text) = (lenient(), format!("{:#}\n", key_file()));
@@ -152,7 +142,7 @@ fn no_damage_to_a_key_file_causes_a_panic_or_shows_the_key() {
     let (text, key) =
         (file.to_string(), file["private_key"].as_str().unwrap().lines().nth(2).unwrap());
     let read = |seed| {
-        google::service_account(crate::properties::damaged(
+        google::service_account(crate::fixture::encodings::damaged(
             &mut fastrand::Rng::with_seed(seed),
             &text,
         ))

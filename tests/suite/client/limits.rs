@@ -5,8 +5,10 @@ use tokio::time::Instant;
 use tower::BoxError;
 use tower_oauth::{ErrorKind, TokenSource};
 
-use super::steps::{STEPS, Step, answer, discovering, served_by};
-use crate::fixture::*;
+use crate::fixture::{
+    steps::{STEPS, Step, answer, discovering, served_by},
+    *,
+};
 
 #[tokio::test(start_paused = true)]
 async fn the_reply_limit_holds_for_every_request() {

@@ -12,10 +12,10 @@ use tower_oauth::{
     grant::{Assertion, JwtBearer, OnBehalfOf, TokenExchange},
 };
 
-use super::steps::{Asked, Outcome, STEPS, Step, USER_CODE, answer, discovering};
-use crate::{
-    fixture::*,
-    secrets::{Log, everything_about},
+use crate::fixture::{
+    logs::{Log, everything_about},
+    steps::{Asked, Outcome, STEPS, Step, USER_CODE, answer, discovering},
+    *,
 };
 
 const SECRET_FIELDS: [&str; 11] = [

@@ -3,25 +3,23 @@ mod cleartext;
 mod credentials;
 mod discovery;
 mod ended_sign_in;
-pub mod grants;
+mod grants;
 mod hints;
 #[cfg(feature = "sign-in")]
 mod issuers;
 #[cfg(feature = "jwt")]
-pub mod jwt;
+mod jwt;
 #[cfg(feature = "jwt")]
-pub mod jwt_bearer;
+mod jwt_bearer;
 #[cfg(feature = "sign-in")]
 mod limits;
 #[cfg(all(feature = "dpop", feature = "sign-in"))]
 mod masking;
 mod refresh_scopes;
-pub mod replies;
+mod replies;
 mod requests;
 mod revocation;
 #[cfg(feature = "sign-in")]
-pub mod sign_in;
-#[cfg(feature = "sign-in")]
-mod steps;
-pub mod transport;
-pub mod workloads;
+mod sign_in;
+mod transport;
+mod workloads;

@@ -2,10 +2,10 @@
 
 use tower_oauth::{ErrorKind, OAuthClientBuilder, TokenManager};
 
-use crate::{
-    client::hints::error,
-    fixture::*,
-    store::{changing_sign_in::who, named_sign_in::token_of},
+use crate::fixture::{
+    replies::error,
+    users::{token_of, who},
+    *,
 };
 
 async fn due_to_refresh(provider: &Provider, oauth: OAuthClientBuilder) -> TokenManager {

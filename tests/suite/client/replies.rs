@@ -10,47 +10,14 @@ use serde_json::{Value, json};
 use tower::{BoxError, service_fn};
 use tower_oauth::{Error, ErrorKind, Token, TokenSource};
 
-use crate::fixture::*;
-
-pub async fn read(answer: Answer) -> Result<Token, Error> {
-    let provider = Provider::new();
-    provider.answer_next(answer);
-    oauth(&provider).build().unwrap().fetch().await
-}
-
-/// A reply from a server whose clock says 2031-05-06 07:00:00.
-pub async fn read_in_2031(
-    status: u16,
-    body: String,
-    header: (&'static str, &str),
-) -> Result<Token, Error> {
-    read(
-        Answer::new(status, body)
-            .header("date", "Tue, 06 May 2031 07:00:00 GMT")
-            .header(header.0, header.1),
-    )
-    .await
-}
-
-pub const EPOCH_2031: u64 = 1_935_817_200;
-
-pub fn jwt(claims: impl AsRef<[u8]>) -> String {
-    use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-    format!("e30.{}.c2ln", URL_SAFE_NO_PAD.encode(claims))
-}
+use crate::fixture::{
+    encodings::{gzip, utf16},
+    replies::{EPOCH_2031, jwt, read, read_in_2031},
+    *,
+};
 
 async fn token_with(fields: &str) -> Result<Token, Error> {
     read(Answer::new(200, format!(r#"{{"access_token":"at-1",{fields}}}"#))).await
-}
-
-pub fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = write::GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
-
-pub fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
-    format!("\u{feff}{text}").encode_utf16().flat_map(unit).collect()
 }
 
 fn epoch() -> u64 {

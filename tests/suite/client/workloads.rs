@@ -1,24 +1,19 @@
 //! Workloads with no secret, and ID tokens as bearer tokens.
 
-use std::{collections::HashSet, io, time::UNIX_EPOCH};
+use std::{collections::HashSet, io};
 
 use serde_json::{Value, json};
 use tower_oauth::{AuthMethod, ErrorKind, OAuthClient, TokenKind, TokenSource, grant::Assertion};
 
-use crate::{
-    client::grants::{anonymous, form},
-    client::replies::jwt,
-    fixture::*,
+use crate::fixture::{
+    forms::{anonymous, form},
+    logs::Log,
     memory_store::Fleet,
-    secrets::Log,
+    replies::id_token_for,
+    *,
 };
 
 const SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
-
-pub fn id_token_for(seconds: i64) -> String {
-    let exp = UNIX_EPOCH.elapsed().unwrap().as_secs().saturating_add_signed(seconds);
-    jwt(json!({ "exp": exp }).to_string())
-}
 
 fn ok(body: Value) -> Answer {
     Answer::new(200, body.to_string())
@@ -161,7 +156,7 @@ async fn a_tonic_client_calls_with_googles_id_token_for_its_audience() {
     use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
     use tower::Layer;
     let (provider, id_token, key_file) =
-        (lenient(), id_token_for(3600), crate::client::jwt_bearer::key_file().to_string());
+        (lenient(), id_token_for(3600), crate::fixture::keys::key_file().to_string());
     provider.answer_next(ok(json!({ "id_token": id_token })));
     provider.state().access_tokens.insert(id_token, tokio::time::Instant::now() + secs(3600));
     let server = grpc::GrpcServer::start(&provider);
@@ -172,7 +167,7 @@ async fn a_tonic_client_calls_with_googles_id_token_for_its_audience() {
     HealthClient::new(layer.layer(channel)).check(HealthCheckRequest::default()).await.unwrap();
 
     let [_, claims] =
-        crate::client::jwt::parts(&provider.last_token_request().field("assertion").unwrap());
+        crate::fixture::keys::parts(&provider.last_token_request().field("assertion").unwrap());
     assert_eq!(
         [&claims["target_audience"], &claims["scope"]],
         [&json!("https://service.test"), &Value::Null]

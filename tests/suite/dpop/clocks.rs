@@ -1,25 +1,20 @@
 //! Dating proofs and assertions by the server's clock.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
-use serde_json::{Value, json};
+use serde_json::json;
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{OAuthLayer, SigningKey, TokenKind, TokenManager, TokenSource};
 
-use crate::{
-    client::jwt::{p256_key, parts},
-    dpop::nonces::{bound, challenge, claims},
-    fixture::*,
+use crate::fixture::{
+    keys::{p256_key, parts},
     memory_store::Memory,
+    proofs::{bound, challenge, claims, is_dated},
+    *,
 };
-
-pub fn is_dated(claims: &Value, now: SystemTime) -> bool {
-    let now = now.duration_since(UNIX_EPOCH).unwrap().as_secs();
-    claims["iat"].as_u64().unwrap().abs_diff(now) < 30
-}
 
 /// Three calls of a process that took its token from a store, to an API that is ten minutes ahead
 /// and checks the time before any nonce. Returns their statuses, and the number of token requests.

@@ -4,8 +4,7 @@ use http::{HeaderMap, Method, StatusCode};
 use serde_json::Value;
 use tower_oauth::TokenSource;
 
-use super::nonces::bound;
-use crate::{client::jwt::parts, fixture::*};
+use crate::fixture::{keys::parts, proofs::bound, *};
 
 /// The nonce in a proof for `url`, after the API has handed out `nonce`.
 async fn nonce_after(nonce: &str, url: &str) -> Value {

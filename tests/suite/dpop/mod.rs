@@ -1,5 +1,5 @@
-pub mod clocks;
+mod clocks;
 mod kept_nonces;
-pub mod nonces;
+mod nonces;
 mod proofs;
 mod wrong_date;

@@ -5,36 +5,17 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::SeqCst},
 };
 
-use http::{HeaderMap, Request, Response, StatusCode, response::Builder};
+use http::{HeaderMap, Request, Response, StatusCode};
 use http_body_util::BodyExt;
 use serde_json::{Value, json};
 use tokio::time::sleep;
 use tower::{BoxError, Layer, ServiceExt, service_fn};
-use tower_oauth::{OAuthClientBuilder, OAuthLayer, SigningKey, TokenKind, TokenSource};
+use tower_oauth::{OAuthLayer, SigningKey, TokenKind, TokenSource};
 
-use crate::{client::jwt::parts, fixture::*};
-
-pub fn claims(headers: &HeaderMap) -> Value {
-    let [_, claims] = parts(headers["dpop"].to_str().unwrap());
-    claims
-}
-
-pub fn challenge(status: u16, error: &str) -> Builder {
-    Response::builder().status(status).header("www-authenticate", format!("DPoP error={error}"))
-}
-
-/// A client of `provider` whose tokens are bound.
-pub fn bound(provider: &Provider) -> OAuthClientBuilder {
-    let server = provider.clone();
-    let transport = service_fn(move |request| {
-        let server = server.clone();
-        async move {
-            let body = body_of(server.handle(request).await?).await;
-            Ok::<_, BoxError>(reply(200, str::from_utf8(&body)?.replace("Bearer", "DPoP")))
-        }
-    });
-    oauth(provider).transport(transport).dpop(SigningKey::generate().unwrap())
-}
+use crate::fixture::{
+    proofs::{bound, challenge, claims},
+    *,
+};
 
 /// How many of 20 calls, a minute apart and each sent once, are lost to one revocation.
 async fn calls_lost_to_a_revocation(next_nonce: bool) -> usize {

@@ -18,11 +18,11 @@ use tower_oauth::{
     ErrorKind, OAuthClientBuilder, OAuthLayer, SigningKey, TokenManager, TokenSource,
 };
 
-use crate::{
-    client::jwt::{p256_key, parts},
-    fixture::*,
+use crate::fixture::{
+    keys::{p256_key, parts},
+    logs::Log,
     memory_store::Memory,
-    secrets::Log,
+    *,
 };
 
 fn hash(text: &str) -> String {
@@ -171,7 +171,7 @@ fn whole() -> (u16, Bytes) {
 #[tokio::test]
 async fn every_kind_of_key_proves_and_the_url_is_bare() {
     use aws_lc_rs::{encoding::AsDer, rsa};
-    let rsa = crate::client::jwt::pem(
+    let rsa = crate::fixture::keys::pem(
         "PRIVATE KEY",
         rsa::KeyPair::generate(rsa::KeySize::Rsa2048).unwrap().as_der().unwrap().as_ref(),
     );

@@ -16,17 +16,15 @@ use tokio::time::sleep;
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{OAuthLayer, SigningKey};
 
-use crate::{
-    dpop::clocks::is_dated,
-    dpop::nonces,
-    dpop::nonces::{bound, challenge},
-    fixture::*,
+use crate::fixture::{
+    proofs::{self, bound, challenge, is_dated},
+    *,
 };
 
 type Sent = Request<Full<Bytes>>;
 
 fn claims(request: &Sent) -> Value {
-    nonces::claims(request.headers())
+    proofs::claims(request.headers())
 }
 
 fn is_timely(request: &Sent) -> bool {

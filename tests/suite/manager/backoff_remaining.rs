@@ -5,7 +5,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, TokenManager, TokenSource, source_fn};
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 fn rate_limited(seconds: u64) -> Answer {
     Answer::new(429, "").header("retry-after", seconds.to_string())

@@ -1,13 +1,12 @@
 //! The token for code that cannot await.
 
-use tokio::{
-    runtime::{Builder, Runtime},
-    task,
-    time::sleep,
-};
-use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, TokenManager};
+use tokio::{runtime::Runtime, task, time::sleep};
+use tower_oauth::{ErrorKind, OAuthClient, TokenManager};
 
-use crate::{fixture::*, manager::runtimes::HandSet};
+use crate::fixture::{
+    runtimes::{HandSet, blocks_after_an_async_fetch},
+    *,
+};
 
 #[tokio::test(start_paused = true)]
 async fn current_never_waits_and_starts_what_is_due() {
@@ -93,27 +92,6 @@ fn blocking_is_an_error_in_an_async_task_and_fine_where_tokio_allows_it() {
         .unwrap()
         .block_on(async { task::block_in_place(|| new().blocking_token()) })
         .unwrap();
-}
-
-pub fn client_of(url: String) -> OAuthClientBuilder {
-    OAuthClient::builder(url).credentials(ID, SECRET)
-}
-
-pub fn blocks_after_an_async_fetch(configure: fn(OAuthClientBuilder) -> OAuthClientBuilder) {
-    let (servers, provider) = (Runtime::new().unwrap(), Provider::new());
-    let server = servers.block_on(provider.serve());
-    let oauth = configure(client_of(server.url("/oauth/token"))).build().unwrap();
-    // A fetch that waited for the idle runtime would take most of this timeout.
-    let tokens = TokenManager::builder(oauth).fetch_timeout(PATIENCE).build();
-    let idle = Builder::new_current_thread().enable_all().build().unwrap();
-    idle.block_on(async {
-        tokens.token().await.unwrap();
-        tokio::time::sleep(millis(50)).await;
-    });
-    tokens.invalidate();
-    let start = std::time::Instant::now();
-    tokens.blocking_token().unwrap();
-    assert!(start.elapsed() < PATIENCE / 10, "it took {:?}", start.elapsed());
 }
 
 #[test]

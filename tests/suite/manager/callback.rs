@@ -9,10 +9,10 @@ use std::{
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, Token, TokenManager};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::named_sign_in::{process, token_of},
+    users::{process, token_of},
+    *,
 };
 
 #[derive(Clone, Copy, Debug)]

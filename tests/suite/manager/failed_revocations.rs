@@ -3,7 +3,7 @@
 use tokio::time::Instant;
 use tower_oauth::ErrorKind;
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 #[tokio::test(start_paused = true)]
 async fn all_tokens_of_a_revocation_share_one_fetch_timeout() {

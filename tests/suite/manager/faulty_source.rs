@@ -9,7 +9,7 @@ use std::{
 use tokio::time::sleep;
 use tower_oauth::{Error, ErrorKind, Token, TokenKind, TokenManager, TokenSource, store::StoreKey};
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Call {

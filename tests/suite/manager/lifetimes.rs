@@ -4,10 +4,10 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 use tower_oauth::Clock;
 
-use crate::{
-    client::replies::{EPOCH_2031, jwt},
-    fixture::*,
+use crate::fixture::{
     memory_store::Fleet,
+    replies::{EPOCH_2031, jwt},
+    *,
 };
 
 #[tokio::test(start_paused = true)]
@@ -218,7 +218,7 @@ async fn a_refresh_asks_for_no_more_than_was_granted_even_after_a_restart() {
     for (granted, asked) in
         [("read", "read"), ("write admin", "write admin"), ("all", "all"), ("", "read write")]
     {
-        let fleet = crate::memory_store::Fleet::new();
+        let fleet = crate::fixture::memory_store::Fleet::new();
         let reply = format!(r#"{{"access_token":"x","refresh_token":"r","scope":"{granted}"}}"#);
         fleet.provider.answer_next(Answer::new(200, reply));
         fleet.provider.state().refresh_tokens.insert("r".into());

@@ -1,5 +1,5 @@
 mod backoff_remaining;
-pub mod blocking;
+mod blocking;
 mod callback;
 mod expiry;
 mod failed_revocations;
@@ -8,7 +8,7 @@ mod lifetimes;
 mod outages;
 mod refusals;
 mod refused;
-pub mod runtimes;
+mod runtimes;
 mod schedule;
 mod settings;
 mod sign_out_order;

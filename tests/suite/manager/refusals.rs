@@ -11,7 +11,7 @@ use tower::{BoxError, Layer, ServiceExt, service_fn};
 
 use tower_oauth::OAuthLayer;
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 /// Runs `round` 10,000 times in ten seconds, then for ten minutes, and checks the promised bounds.
 async fn assert_few_token_requests(rig: &Rig, round: impl AsyncFn(usize)) {

@@ -3,9 +3,6 @@
 use std::{
     pin::pin,
     sync::{Arc, Mutex},
-    task::{Context, Poll, Wake},
-    thread,
-    thread::Thread,
 };
 
 use futures_util::FutureExt;
@@ -14,26 +11,13 @@ use tokio::{
     time::sleep,
 };
 use tower::BoxError;
-use tower_oauth::{Clock, ErrorKind, OAuthClient, TokenManager};
+use tower_oauth::{ErrorKind, OAuthClient, TokenManager};
 
-use crate::{fixture::*, store::sign_in::signed_in_builder};
-
-/// An executor that is not tokio.
-pub fn block_on<T>(work: impl Future<Output = T>) -> T {
-    struct Unpark(Thread);
-    impl Wake for Unpark {
-        fn wake(self: Arc<Self>) {
-            self.0.unpark();
-        }
-    }
-    let (mut work, waker) = (pin!(work), Arc::new(Unpark(thread::current())).into());
-    loop {
-        match work.as_mut().poll(&mut Context::from_waker(&waker)) {
-            Poll::Ready(output) => return output,
-            Poll::Pending => thread::park(),
-        }
-    }
-}
+use crate::fixture::{
+    runtimes::{HandSet, block_on},
+    users::signed_in_builder,
+    *,
+};
 
 fn signed_in_provider() -> Provider {
     let provider = Provider::new();
@@ -84,20 +68,6 @@ fn a_stalled_rotation_is_given_long_but_not_for_ever() {
         }
         assert_eq!(tokens.token().await.unwrap().secret(), "at-1");
     });
-}
-
-/// Stands still, whichever runtime reads it, until it is moved.
-#[derive(Clone, Default)]
-pub struct HandSet(pub Arc<std::sync::Mutex<std::time::Duration>>);
-
-impl Clock for HandSet {
-    fn monotonic(&self) -> std::time::Duration {
-        *self.0.lock().unwrap()
-    }
-
-    fn wall(&self) -> std::time::SystemTime {
-        std::time::UNIX_EPOCH + self.monotonic()
-    }
 }
 
 #[test]

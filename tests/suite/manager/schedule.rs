@@ -17,7 +17,7 @@ use tokio::{
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{Clock, OAuthLayer, TokenManager};
 
-use crate::{fixture::*, memory_store::Fleet, secrets::Log};
+use crate::fixture::{logs::Log, memory_store::Fleet, *};
 
 /// A failure that ends a fetch at its first attempt, and pauses the next for 20 s.
 fn rate_limit() -> Answer {

@@ -4,13 +4,10 @@ use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 use tower_oauth::ErrorKind;
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::{
-        changing_sign_in::who,
-        named_sign_in::{process, token_of},
-    },
+    users::{process, token_of, who},
+    *,
 };
 
 const REVOKE: &str = "revoke";

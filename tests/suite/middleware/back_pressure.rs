@@ -1,37 +1,16 @@
 //! A request that waits for a token respects back-pressure, and is then treated like any other.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::SeqCst},
 };
 
-use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, future::join_all};
 use http::Request;
-use http_body_util::Full;
 use tokio::time::{Instant, sleep};
-use tower::{
-    BoxError, Layer, Service, ServiceBuilder, ServiceExt, limit::ConcurrencyLimit, service_fn,
-    util::BoxCloneSyncService,
-};
+use tower::{BoxError, Layer, Service, ServiceBuilder, ServiceExt, limit::ConcurrencyLimit};
 
-use crate::fixture::*;
-
-/// An API that judges the token when a request arrives, and answers after `latency`.
-pub fn slow_api(provider: &Provider, latency: Duration) -> InProcess<Full<Bytes>> {
-    let provider = provider.clone();
-    BoxCloneSyncService::new(service_fn(move |request: Request<Full<Bytes>>| {
-        let provider = provider.clone();
-        async move {
-            let response = provider.handle(request).await;
-            sleep(latency).await;
-            response
-        }
-    }))
-}
+use crate::fixture::{apis::slow_api, *};
 
 #[tokio::test(start_paused = true)]
 async fn a_cold_batch_loses_no_more_calls_to_a_revocation_than_a_warm_one() {

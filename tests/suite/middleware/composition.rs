@@ -23,7 +23,7 @@ use tower_http::{
     trace::{DefaultMakeSpan, TraceLayer},
 };
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 type Req = Request<Full<Bytes>>;
 

@@ -6,7 +6,7 @@ use http::Request;
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{ErrorKind, OAuthLayer};
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 #[tokio::test]
 async fn every_request_passes_once_and_untouched_whatever_setters_were_called() {
@@ -70,7 +70,7 @@ async fn a_tonic_client_has_one_type_with_auth_on_and_off() {
 #[cfg(feature = "reqwest-middleware")]
 #[tokio::test]
 async fn reqwests_requests_pass_once_and_without_a_token() {
-    use super::reqwest_api::{Api, WAYS, get_request};
+    use crate::fixture::reqwest_api::{Api, WAYS, get_request};
 
     for way in WAYS {
         let (api, request) = (Api::answering(&[401]), get_request("http://api.test"));

@@ -9,7 +9,7 @@ use http_body_util::Full;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, Service, ServiceBuilder, ServiceExt, limit::ConcurrencyLimit};
 
-use crate::{fixture::*, middleware::back_pressure::slow_api};
+use crate::fixture::{apis::slow_api, *};
 
 type Client = InProcess<Full<Bytes>>;
 

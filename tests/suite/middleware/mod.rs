@@ -1,4 +1,4 @@
-pub mod back_pressure;
+mod back_pressure;
 mod composition;
 mod disabled;
 #[cfg(feature = "tonic")]
@@ -10,8 +10,6 @@ mod refusal_logs;
 mod reqwest;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_accepted_writes;
-#[cfg(feature = "reqwest-middleware")]
-mod reqwest_api;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest_origins;
 #[cfg(feature = "reqwest-middleware")]

@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, Request};
 use serde_json::json;
 use tower::{Layer, ServiceExt, service_fn};
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 const TOKEN: &str = "MARKER/of+the\"token=MARKER";
 

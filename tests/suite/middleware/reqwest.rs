@@ -7,15 +7,12 @@ use tokio::runtime::Runtime;
 use tower::{BoxError, Layer, ServiceExt};
 use tower_oauth::{AuthMethod, Error, ErrorKind, OAuthClient, TokenManager, TokenSource};
 
-use crate::{
-    fixture::*,
-    manager::blocking::{blocks_after_an_async_fetch, client_of},
-    secrets::Log,
+use crate::fixture::{
+    logs::Log,
+    reqwest_api::plain,
+    runtimes::{blocks_after_an_async_fetch, client_of},
+    *,
 };
-
-pub fn plain() -> Client {
-    Client::builder().no_proxy().redirect(tower_oauth::reqwest_redirect_policy()).build().unwrap()
-}
 
 fn bodies() -> [(Body, Vec<u8>); 3] {
     let (large, streamed) = (vec![7; (1 << 20) + 1], stream::<BoxError>([data("a"), data("bc")]));
@@ -190,7 +187,7 @@ async fn token_requests_go_through_the_users_client_and_no_redirect_gets_the_sec
     let error = oauth.fetch().await.unwrap_err();
     assert!(
         error.kind() == ErrorKind::Unavailable
-            && !crate::secrets::everything_about(&error).contains("MARKER")
+            && !crate::fixture::logs::everything_about(&error).contains("MARKER")
     );
 }
 
@@ -199,7 +196,7 @@ async fn reqwests_error_does_not_show_a_query_that_is_too_short_to_be_masked() {
     let hangs_up = Server::start(|_| async { Err::<http::Response<String>, _>("no".into()) }).await;
     let oauth = OAuthClient::builder(hangs_up.url("/token?key=MARKER")).credentials(ID, SECRET);
     let error = oauth.reqwest_transport(plain()).build().unwrap().fetch().await.unwrap_err();
-    assert!(!crate::secrets::everything_about(&error).contains("MARKER"), "{error}");
+    assert!(!crate::fixture::logs::everything_about(&error).contains("MARKER"), "{error}");
 }
 
 #[test]

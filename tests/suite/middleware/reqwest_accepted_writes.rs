@@ -9,12 +9,11 @@ use reqwest_middleware::ClientBuilder;
 use tower::{Layer, ServiceExt};
 use tower_oauth::OAuthLayer;
 
-use super::{
-    reqwest::plain,
-    reqwest_api::{Way, cold_and_warm},
-    reqwest_redirects::{redirect, send},
+use crate::fixture::{
+    apis::redirect,
+    reqwest_api::{Way, cold_and_warm, plain, send},
+    *,
 };
-use crate::fixture::*;
 
 /// An API that redirects `/STATUS/REST` to `/REST` with that status, and gives `answers` in turn at
 /// `/`, and then 200. Each answer is a status and its headers.
@@ -164,7 +163,7 @@ async fn two_layers_that_both_add_a_token_both_see_the_redirect() {
 #[cfg(feature = "dpop")]
 #[tokio::test]
 async fn with_dpop_an_accepted_write_is_not_repeated_for_a_new_proof_either() {
-    use super::reqwest_api::WAYS;
+    use crate::fixture::reqwest_api::WAYS;
 
     const NONCE: (&str, &str) = ("dpop-nonce", "new");
     const WANTS_NONCE: Reply = (401, &[("www-authenticate", "DPoP error=use_dpop_nonce"), NONCE]);
@@ -175,7 +174,7 @@ async fn with_dpop_an_accepted_write_is_not_repeated_for_a_new_proof_either() {
     let cases = [(WANTS_NONCE, "DPoP at-1"), (BAD_PROOF, "DPoP at-1"), (BAD_TOKEN, "DPoP at-2")];
     for (answer, next_token) in cases {
         for (way, is_warm) in WAYS.into_iter().flat_map(|way| [(way, false), (way, true)]) {
-            let layer = OAuthLayer::new(manager(crate::dpop::nonces::bound(&lenient())));
+            let layer = OAuthLayer::new(manager(crate::fixture::proofs::bound(&lenient())));
             if is_warm {
                 layer.tokens().token().await.unwrap();
             }

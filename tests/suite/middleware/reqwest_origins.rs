@@ -3,8 +3,10 @@
 use http::HeaderValue;
 use tower_oauth::{Error, ErrorKind, OAuthLayer};
 
-use super::reqwest_api::{Api, WAYS, Way, cold_and_warm, get_request};
-use crate::fixture::*;
+use crate::fixture::{
+    reqwest_api::{Api, WAYS, Way, cold_and_warm, get_request},
+    *,
+};
 
 async fn gets_token(way: Way, layer: &OAuthLayer, url: &str) -> Result<bool, ErrorKind> {
     let api = Api::default();

@@ -2,34 +2,18 @@
 
 use std::sync::{Arc, Mutex};
 
-use reqwest::{Client, Request, Response};
-use reqwest_middleware::ClientBuilder;
-use tower::{Layer, ServiceExt};
-use tower_oauth::{OAuthLayer, reqwest_redirect_policy};
+use reqwest::Client;
+use tower::Layer;
+use tower_oauth::reqwest_redirect_policy;
 
-use super::{
-    reqwest::plain,
-    reqwest_api::{Api, WAYS, Way, cold_and_warm, get_request},
+use crate::fixture::{
+    apis::redirect,
+    logs::Log,
+    reqwest_api::{Api, WAYS, cold_and_warm, get_request, plain, send},
+    *,
 };
-use crate::{fixture::*, secrets::Log};
 
 const ELSEWHERE: [&str; 3] = ["https://other.test/", "https://api.test:8443/", "http://api.test/"];
-
-pub async fn send(way: Way, layer: &OAuthLayer, client: &Client, request: Request) -> Response {
-    match way {
-        Way::Service => layer.layer(client.clone()).oneshot(request).await.unwrap(),
-        Way::Middleware => {
-            let client = ClientBuilder::new(client.clone()).with(layer.clone()).build();
-            client.execute(request).await.unwrap()
-        }
-    }
-}
-
-pub fn redirect(status: u16, to: &str) -> http::Response<http_body_util::Full<bytes::Bytes>> {
-    let mut response = reply(status, "");
-    response.headers_mut().insert("location", to.parse().unwrap());
-    response
-}
 
 #[tokio::test]
 async fn a_401_counts_against_the_token_only_if_the_redirects_ended_at_the_same_origin() {

@@ -5,8 +5,10 @@ use reqwest::{Body, Request};
 use tokio::time::Instant;
 use tower::BoxError;
 
-use super::reqwest_api::{Api, Contents, Private, WAYS, Way, cold_and_warm, get_request};
-use crate::fixture::*;
+use crate::fixture::{
+    reqwest_api::{Api, Contents, Private, WAYS, Way, cold_and_warm, get_request},
+    *,
+};
 
 const BOTH_TOKENS: [&str; 2] = ["Bearer at-1", "Bearer at-2"];
 

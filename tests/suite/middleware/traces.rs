@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Either, Full, StreamBody, combinators::BoxBody};
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::ReplayBody;
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 #[tokio::test]
 async fn each_step_of_a_cold_call_and_its_retry_is_traced_in_order() {
@@ -85,7 +85,7 @@ async fn the_warning_about_a_body_has_its_actual_reason() {
     }
     #[cfg(feature = "reqwest-middleware")]
     {
-        use super::reqwest_api::{Api, Way, get_request};
+        use crate::fixture::reqwest_api::{Api, Way, get_request};
 
         let (log, mut request) = (Log::capture(), get_request(API));
         *request.body_mut() = Some(reqwest::Body::wrap(long()));

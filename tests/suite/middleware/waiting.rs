@@ -165,7 +165,7 @@ fn a_request_can_wait_on_an_executor_that_has_no_tokio_timers() {
     let rig = Rig::with(|builder| builder.runtime(runtime.handle().clone()));
     rig.provider.state().latency = millis(50);
     let api = service_fn(|_: Request<()>| async { Ok::<_, BoxError>(http::Response::new(())) });
-    let response = crate::manager::runtimes::block_on(rig.layer.layer(api).oneshot(post(API, ())));
+    let response = crate::fixture::runtimes::block_on(rig.layer.layer(api).oneshot(post(API, ())));
     assert_eq!(response.unwrap().status(), 200);
 }
 
@@ -182,7 +182,7 @@ async fn a_call_with_a_short_timeout_waits_for_half_of_it_and_then_uses_its_vali
 async fn a_second_attempt_never_uses_a_successor_that_was_refused_too() {
     for waits_for_a_permit in [false, true] {
         let rig = Rig::stale().await;
-        let api = crate::middleware::back_pressure::slow_api(&rig.provider, secs(2));
+        let api = crate::fixture::apis::slow_api(&rig.provider, secs(2));
         let limited = ConcurrencyLimit::new(api, 1);
         let slow = tokio::spawn(rig.layer.layer(limited.clone()).oneshot(get(API)));
         sleep(millis(1)).await;

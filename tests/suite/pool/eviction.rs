@@ -10,74 +10,16 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tower::BoxError;
-use tower_oauth::{
-    Clock, Error, ErrorKind, Token, TokenManager, TokenManagerBuilder, TokenPool, TokenPoolBuilder,
+use tower_oauth::{Clock, Error, ErrorKind, Token, TokenManager, TokenPool};
+
+use crate::fixture::{
+    memory_store::*,
+    pools::{SignedIn, pool_on},
+    users::{token_of, who},
+    *,
 };
-
-use crate::{
-    fixture::*, memory_store::*, store::changing_sign_in::who, store::named_sign_in::token_of,
-};
-
-pub fn pool_on(
-    provider: &Provider,
-    configure: impl Fn(TokenManagerBuilder) -> TokenManagerBuilder + Send + Sync + 'static,
-) -> TokenPoolBuilder<u32> {
-    let (provider, clock) = (provider.clone(), TestClock::new());
-    TokenPool::builder(move |key: u32| {
-        let oauth = oauth(&provider).param("customer", key.to_string()).build();
-        ready(
-            oauth.map(|oauth| configure(TokenManager::builder(oauth).clock(clock.clone())).build()),
-        )
-    })
-}
-
-/// One user, whose refresh token the factory reads from where `on_refresh_token` writes it.
-pub struct SignedIn {
-    pub provider: Provider,
-    pub pool: TokenPool<u32>,
-    pub saved: Arc<Mutex<String>>,
-}
-
-impl SignedIn {
-    pub fn new() -> Self {
-        let (provider, clock) = (Provider::new(), TestClock::new());
-        provider.state().refresh_tokens.insert("first".into());
-        provider.state().reuse_ends_sign_in = true;
-        let saved = Arc::new(Mutex::new("first".to_owned()));
-        let (server, database) = (provider.clone(), saved.clone());
-        let pool = TokenPool::builder(move |_| {
-            let oauth = oauth(&server).refresh_token(database.lock().unwrap().clone());
-            let database = database.clone();
-            let manager = TokenManager::builder(oauth.build().unwrap())
-                .clock(clock.clone())
-                .on_refresh_token(move |token| {
-                    *database.lock().unwrap() = token;
-                    ready(Ok::<_, BoxError>(()))
-                });
-            ready(Ok::<_, BoxError>(manager.build()))
-        });
-        Self { provider, pool: pool.build(), saved }
-    }
-
-    /// Its first refresh takes five seconds more, and the key is removed and asked for again.
-    pub async fn removed_in_mid_flight() -> Self {
-        let user = Self::new();
-        user.provider.state().latency = secs(5);
-        timeout(millis(10), token(&user.pool, 0)).await.unwrap_err();
-        user.pool.remove(&0);
-        timeout(millis(10), user.pool.get(0)).await.unwrap_err();
-        user
-    }
-
-    #[track_caller]
-    pub fn assert_is_still_signed_in(&self) {
-        let saved = self.saved.lock().unwrap().clone();
-        let is_valid = self.provider.state().refresh_tokens.contains(&saved);
-        assert!(is_valid, "{saved} is saved, and {:?} were sent", self.provider.grants());
-    }
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_sign_in_that_the_callback_has_saved_is_evicted_and_goes_on() {

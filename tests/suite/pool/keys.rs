@@ -12,7 +12,7 @@ use tower_oauth::{
     Error, ErrorKind, OAuthLayer, TokenManager, TokenManagerBuilder, TokenPool, TokenPoolBuilder,
 };
 
-use crate::{fixture::*, memory_store::*, secrets::Log};
+use crate::fixture::{logs::Log, memory_store::*, *};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Customer(&'static str, u32);

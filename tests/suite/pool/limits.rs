@@ -6,7 +6,7 @@ use futures_util::future::join;
 use tokio::time::Instant;
 use tower_oauth::{OAuthClient, TokenPool};
 
-use crate::{fixture::*, pool::eviction::pool_on};
+use crate::fixture::{pools::pool_on, *};
 
 #[tokio::test(start_paused = true)]
 async fn a_pool_serves_its_keys_whatever_its_counts_and_times_are() {

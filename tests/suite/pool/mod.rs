@@ -1,4 +1,4 @@
-pub mod eviction;
+mod eviction;
 mod keys;
 mod limits;
 mod outages;

@@ -16,7 +16,7 @@ use tower_oauth::{
     grant::TokenExchange,
 };
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 /// The index of a server, and a user of it.
 type Key = (usize, u32);

@@ -10,7 +10,7 @@ use tower_oauth::{
     TokenPool, TokenPoolBuilder,
 };
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 fn pool_of(
     make: impl Fn(u32) -> TokenManagerBuilder + Send + Sync + 'static,

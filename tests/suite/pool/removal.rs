@@ -10,10 +10,10 @@ use tokio::time::{sleep, timeout};
 use tower::{BoxError, Layer, ServiceExt, service_fn};
 use tower_oauth::{OAuthLayer, TokenPool};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    pool::eviction::{SignedIn, pool_on},
+    pools::{SignedIn, pool_on},
+    *,
 };
 
 #[tokio::test(start_paused = true)]

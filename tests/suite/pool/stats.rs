@@ -7,7 +7,7 @@ use tower::{Layer, ServiceExt};
 use tower_oauth::{Error, OAuthLayer, TokenManager, TokenPool};
 use tracing::Instrument;
 
-use crate::{fixture::*, memory_store::Fleet, pool::eviction::pool_on, secrets::Log};
+use crate::fixture::{logs::Log, memory_store::Fleet, pools::pool_on, *};
 
 fn counts(pool: &TokenPool<u32>) -> (u64, u64) {
     let stats = pool.stats();

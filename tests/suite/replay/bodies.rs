@@ -489,7 +489,7 @@ async fn the_second_attempt_states_the_same_length_as_the_first() {
 #[tokio::test]
 async fn a_401_that_is_returned_for_its_body_is_logged_with_that_reason() {
     for (limit, is_logged) in [(1, true), (100, false)] {
-        let (rig, log) = (Rig::stale().await, crate::secrets::Log::capture());
+        let (rig, log) = (Rig::stale().await, crate::fixture::logs::Log::capture());
         let client = rig.layer.clone().replay_limit(limit).layer(rig.provider.in_process());
         client.oneshot(post(API, stream::<BoxError>([data("abc")]))).await.unwrap();
         assert_eq!(rig.call_once("/broken").await, 401);

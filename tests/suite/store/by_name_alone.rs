@@ -3,8 +3,10 @@
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, Token, TokenSource};
 
-use crate::{
-    fixture::*, memory_store::*, store::changing_sign_in::who, store::named_sign_in::token_of,
+use crate::fixture::{
+    memory_store::*,
+    users::{token_of, who},
+    *,
 };
 
 fn version(fleet: &Fleet, configure: impl FnOnce(OAuthClientBuilder) -> OAuthClientBuilder) -> Rig {
@@ -134,8 +136,9 @@ fn the_key_is_made_of_the_server_the_client_id_and_the_exact_name() {
 #[test]
 fn the_dpop_key_still_counts() {
     let [one, other] = [(); 2].map(|()| {
-        let key = tower_oauth::SigningKey::from_pem(crate::client::jwt::p256_key().serialize_pem())
-            .unwrap();
+        let key =
+            tower_oauth::SigningKey::from_pem(crate::fixture::keys::p256_key().serialize_pem())
+                .unwrap();
         let oauth = oauth(&Provider::new()).signed_in_as("ann").by_name_alone().dpop(key);
         oauth.build().unwrap().store_key()
     });

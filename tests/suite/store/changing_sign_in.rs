@@ -11,15 +11,11 @@ use std::{
 use tokio::time::{sleep, timeout};
 use tower_oauth::{ErrorKind, Token, TokenManager};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::named_sign_in::{process, token_of},
+    users::{process, token_of, who},
+    *,
 };
-
-pub async fn who(tokens: &TokenManager) -> Result<String, ErrorKind> {
-    tokens.token().await.map(|token| token.secret().to_owned()).map_err(|error| error.kind())
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_sign_out_does_not_bring_back_the_person_before() {

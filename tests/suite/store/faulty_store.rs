@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use tower::BoxError;
 use tower_oauth::{ErrorKind, OAuthClientBuilder, TokenManager, TokenStore, store::StoreKey};
 
-use crate::{fixture::*, memory_store::*, store::changing_sign_in::who};
+use crate::fixture::{memory_store::*, users::who, *};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Call {

@@ -7,7 +7,7 @@ use tower_oauth::{
     store::{FileLease, FileStore, StoreKey},
 };
 
-use crate::{fixture::*, store::named_sign_in::token_of};
+use crate::fixture::{users::token_of, *};
 
 #[tokio::test]
 async fn it_passes_the_shared_suite_with_files_that_only_the_owner_can_read() {

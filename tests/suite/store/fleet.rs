@@ -7,7 +7,7 @@ use serde_json::Value;
 use tokio::time::{Instant, sleep};
 use tower_oauth::{ErrorKind, OAuthClient, OAuthClientBuilder, TokenSource, TokenStore};
 
-use crate::{fixture::*, memory_store::*, secrets::Log, store::late_saves::secret};
+use crate::fixture::{logs::Log, memory_store::*, users::secret, *};
 
 const RECORD_V1: &str = include_str!("../../fixtures/record-v1.json");
 
@@ -392,7 +392,7 @@ async fn the_warning_about_a_damaged_record_has_the_reason_and_never_the_text() 
         let fleet = Fleet::new();
         fleet.process().tokens.token().await.unwrap();
         fleet.store.replace_record(record);
-        let log = crate::secrets::Log::capture();
+        let log = crate::fixture::logs::Log::capture();
         fleet.process().tokens.token().await.unwrap();
         assert_says(&log.text(), &["damaged", reason]);
         assert!(!log.text().contains("MARKER"), "{}", log.text());

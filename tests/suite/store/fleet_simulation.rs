@@ -4,7 +4,7 @@
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 async fn run_process(fleet: &Fleet) {
     let mut process = fleet.signed_in();

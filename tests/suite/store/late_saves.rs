@@ -1,13 +1,9 @@
 //! Saves that hang, or that reach the store after another process has written to it.
 
 use tokio::time::sleep;
-use tower_oauth::{TokenManager, TokenSource, TokenStore};
+use tower_oauth::{TokenSource, TokenStore};
 
-use crate::{fixture::*, memory_store::*};
-
-pub async fn secret(tokens: &TokenManager) -> Result<String, String> {
-    tokens.token().await.map(|token| token.secret().to_owned()).map_err(|error| error.to_string())
-}
+use crate::fixture::{memory_store::*, users::secret, *};
 
 #[tokio::test(start_paused = true)]
 async fn a_token_that_came_in_time_is_handed_out_although_its_save_hangs() {

@@ -10,10 +10,10 @@ use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 use tower_oauth::{Clock, ErrorKind, TokenManager, TokenSource, TokenStore, store::StoreKey};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::named_sign_in::{process, token_of},
+    users::{process, token_of},
+    *,
 };
 
 fn key(fleet: &Fleet) -> StoreKey {

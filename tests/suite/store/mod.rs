@@ -1,5 +1,5 @@
 mod by_name_alone;
-pub mod changing_sign_in;
+mod changing_sign_in;
 mod faulty_store;
 #[cfg(feature = "file-store")]
 mod file_store;
@@ -9,15 +9,15 @@ mod fleet;
 mod fleet_simulation;
 #[cfg(all(unix, feature = "redis"))]
 mod fork;
-pub mod late_saves;
+mod late_saves;
 mod leases;
-pub mod named_sign_in;
+mod named_sign_in;
 mod odd_records;
 mod other_credentials;
 mod record_owner;
 mod revoking;
 mod several_apis;
-pub mod sign_in;
+mod sign_in;
 mod sign_in_simulation;
 mod stated_waits;
 #[cfg(feature = "file-store")]

@@ -9,19 +9,11 @@ use tokio::time::sleep;
 use tower::BoxError;
 use tower_oauth::{ErrorKind, Token, TokenManager, TokenSource};
 
-use crate::{fixture::*, memory_store::*};
-
-pub fn process(fleet: &Fleet) -> Rig {
-    fleet.process_with(|oauth| oauth.signed_in_as("default"))
-}
-
-/// What a person's sign-in gives. The provider knows both tokens.
-pub fn token_of(provider: &Provider, person: &str) -> Token {
-    let mut state = provider.state();
-    state.access_tokens.insert(person.into(), tokio::time::Instant::now() + secs(3600));
-    state.refresh_tokens.insert(format!("rt-{person}"));
-    Token::new(person).unwrap().with_lifetime(secs(3600)).with_refresh_token(format!("rt-{person}"))
-}
+use crate::fixture::{
+    memory_store::*,
+    users::{process, token_of},
+    *,
+};
 
 async fn kind_of_failure(process: &Rig) -> ErrorKind {
     process.call("/").await.unwrap_err().kind()

@@ -6,13 +6,10 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use tower_oauth::{Clock, ErrorKind};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::{
-        changing_sign_in::who,
-        named_sign_in::{process, token_of},
-    },
+    users::{process, token_of, who},
+    *,
 };
 
 const YEAR: u64 = 365 * 86_400;

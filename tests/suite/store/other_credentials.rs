@@ -5,13 +5,10 @@ use std::future::ready;
 use serde_json::json;
 use tower_oauth::{Error, ErrorKind, Token, TokenManager, TokenSource, store::StoreKey};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::{
-        changing_sign_in::who,
-        named_sign_in::{process, token_of},
-    },
+    users::{process, token_of, who},
+    *,
 };
 
 struct WithoutCredential(Option<StoreKey>);

@@ -9,7 +9,7 @@ use serde_json::Value;
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, OAuthClientBuilder, grant::TokenExchange};
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 type Configure = Box<dyn Fn(OAuthClientBuilder) -> OAuthClientBuilder>;
 
@@ -151,11 +151,11 @@ async fn another_private_key_gets_nothing_from_the_record() {
         oauth(provider).private_key_jwt(ID, SigningKey::from_pem(pem).unwrap())
     };
     let as_google = |provider: &Provider, pem: &str| {
-        let mut file = crate::client::jwt_bearer::key_file();
+        let mut file = crate::fixture::keys::key_file();
         file["private_key"] = pem.into();
         google::service_account(file.to_string()).unwrap().transport(provider.in_process())
     };
-    let [own, unrelated] = [(); 2].map(|()| crate::client::jwt::p256_key().serialize_pem());
+    let [own, unrelated] = [(); 2].map(|()| crate::fixture::keys::p256_key().serialize_pem());
     for client in [as_client, as_google] {
         let (provider, store) = (lenient(), Memory::default());
         let token = async |pem| {
@@ -311,7 +311,7 @@ async fn a_sign_out_after_a_change_of_secret_revokes_the_access_token_too() {
     for is_lasting in [false, true] {
         let fleet = Fleet::new();
         let with = |secret| fleet.process_with(|it| it.credentials(ID, secret).signed_in_as("ann"));
-        let token = crate::store::named_sign_in::token_of(&fleet.provider, "ann");
+        let token = crate::fixture::users::token_of(&fleet.provider, "ann");
         let token = if is_lasting { token.with_refresh_token("") } else { token };
         with(SECRET).tokens.sign_in(token).await.unwrap();
         fleet.provider.state().secret = Some("rotated".into());

@@ -2,13 +2,10 @@
 
 use tower_oauth::ErrorKind;
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::{
-        changing_sign_in::who,
-        named_sign_in::{process, token_of},
-    },
+    users::{process, token_of, who},
+    *,
 };
 
 #[tokio::test(start_paused = true)]

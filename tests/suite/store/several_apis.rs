@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 use tokio::time::sleep;
 use tower_oauth::{ErrorKind, OAuthClientBuilder};
 
-use crate::{
-    fixture::*,
+use crate::fixture::{
     memory_store::*,
-    store::{changing_sign_in::who, named_sign_in::token_of},
+    users::{token_of, who},
+    *,
 };
 
 type Params<'a> = &'a [(&'a str, &'a str)];

@@ -3,9 +3,14 @@
 use std::sync::{Arc, Mutex};
 
 use tokio::time::{Instant, sleep, timeout};
-use tower_oauth::{ErrorKind, TokenManager, TokenManagerBuilder, TokenSource, TokenStore};
+use tower_oauth::{ErrorKind, TokenManager, TokenSource, TokenStore};
 
-use crate::{fixture::*, memory_store::*, secrets::Log, store::late_saves::secret};
+use crate::fixture::{
+    logs::Log,
+    memory_store::*,
+    users::{secret, signed_in_builder},
+    *,
+};
 
 /// A process that has saved `at-1` and `rt-1`, and now needs another token.
 async fn due_to_renew(fleet: &Fleet) -> Rig {
@@ -211,12 +216,6 @@ async fn the_callback_gets_each_new_token_once_and_in_order_however_it_fails() {
     assert_eq!(*saved.lock().unwrap(), ["rt-1", "rt-2", "rt-3"]);
     assert!(!tokens.stats().unsaved);
     assert_says(&log.text(), &["could not write [masked]", "it panicked"]);
-}
-
-pub fn signed_in_builder(provider: &Provider) -> TokenManagerBuilder {
-    provider.state().refresh_tokens.insert("first".into());
-    provider.state().reuse_ends_sign_in = true;
-    TokenManager::builder(oauth(provider).refresh_token("first").build().unwrap())
 }
 
 #[tokio::test(start_paused = true)]

@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use tower::{BoxError, service_fn};
 use tower_oauth::{Token, TokenManager, TokenStore, store::StoreKey};
 
-use crate::{fixture::*, memory_store::*, store::changing_sign_in::who};
+use crate::fixture::{memory_store::*, users::who, *};
 
 /// Whether processes are killed, and what those that start in their place may differ in.
 #[derive(Clone, Copy, PartialEq)]

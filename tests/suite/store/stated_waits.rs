@@ -3,7 +3,7 @@
 use tokio::time::sleep;
 use tower_oauth::ErrorKind;
 
-use crate::{fixture::*, memory_store::*, store::changing_sign_in::who};
+use crate::fixture::{memory_store::*, users::who, *};
 
 async fn told_to_wait(fleet: &Fleet, seconds: &str) -> Rig {
     let process = fleet.process_due_to_renew().await;

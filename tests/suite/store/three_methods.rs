@@ -6,7 +6,7 @@ use tokio::time::sleep;
 use tower::BoxError;
 use tower_oauth::{TokenManager, TokenSource, TokenStore, store::StoreKey};
 
-use crate::{fixture::*, memory_store::*};
+use crate::fixture::{memory_store::*, *};
 
 struct ThreeMethods(Memory);
 

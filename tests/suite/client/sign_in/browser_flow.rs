@@ -1,24 +1,22 @@
 //! Signing a person in by the browser flow. The tests play the browser.
 
-use std::{collections::HashMap, net::SocketAddr};
+use std::net::SocketAddr;
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 use tower_oauth::{BrowserSignIn, ErrorKind, OAuthClient, OAuthClientBuilder};
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{
+    browser::{challenge_of, params},
+    logs::Log,
+    *,
+};
 
 const ISSUER: &str = "https://auth.test/oauth";
 
 fn client(provider: &Provider) -> OAuthClientBuilder {
     let oauth = oauth(provider).public_client(ID).signed_in_as("default");
     oauth.authorization_url("https://auth.test/authorize?tenant=1")
-}
-
-pub fn params(pending: &BrowserSignIn) -> HashMap<String, String> {
-    let (_, query) = pending.url().split_once('?').unwrap();
-    form_urlencoded::parse(query.as_bytes()).into_owned().collect()
 }
 
 /// The URL that the server would send the browser to, up to its answer.
@@ -29,10 +27,6 @@ fn callback(pending: &BrowserSignIn) -> String {
 
 fn address(url: &str) -> String {
     url.parse::<http::Uri>().unwrap().authority().unwrap().to_string()
-}
-
-pub fn challenge_of(verifier: &str) -> String {
-    URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, verifier.as_bytes()))
 }
 
 async fn visit(url: String) -> (u16, String) {

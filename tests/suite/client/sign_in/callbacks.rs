@@ -4,8 +4,7 @@ use http::{Method, Response};
 use serde_json::json;
 use tower_oauth::{BrowserSignIn, Error, ErrorKind, OAuthClient, Token, TokenSource};
 
-use super::browser_flow::params;
-use crate::{fixture::*, secrets::everything_about};
+use crate::fixture::{browser::params, logs::everything_about, *};
 
 const ISSUER: &str = "https://auth.test/oauth";
 

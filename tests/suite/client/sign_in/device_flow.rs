@@ -4,11 +4,11 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout};
 use tower_oauth::{DeviceSignIn, Error, ErrorKind, OAuthClientBuilder};
 
-use crate::{fixture::*, secrets::Log};
+use crate::fixture::{logs::Log, *};
 
 /// The last request's fields, without those of PKCE, which are random.
 fn form(provider: &Provider) -> Vec<String> {
-    crate::client::grants::form(provider)
+    crate::fixture::forms::form(provider)
         .into_iter()
         .filter(|field| !field.starts_with("code_"))
         .collect()
@@ -153,8 +153,7 @@ async fn it_sends_pkce() {
     start(&provider, json!({})).await.unwrap().finish().await.unwrap();
     let [first, poll] = &provider.state().token_requests[..] else { panic!() };
     assert_eq!(first.field("code_challenge_method").unwrap(), "S256");
-    let challenge =
-        crate::client::sign_in::browser_flow::challenge_of(&poll.field("code_verifier").unwrap());
+    let challenge = crate::fixture::browser::challenge_of(&poll.field("code_verifier").unwrap());
     assert_eq!(first.field("code_challenge").unwrap(), challenge);
 }
 

@@ -1,4 +1,4 @@
-pub mod browser_flow;
+mod browser_flow;
 mod callbacks;
 mod device_codes;
 mod device_flow;

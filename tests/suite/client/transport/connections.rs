@@ -188,7 +188,8 @@ async fn a_request_that_is_sent_again_has_a_new_assertion() {
     });
     let oauth = oauth.private_key_jwt(
         ID,
-        tower_oauth::SigningKey::from_pem(crate::client::jwt::p256_key().serialize_pem()).unwrap(),
+        tower_oauth::SigningKey::from_pem(crate::fixture::keys::p256_key().serialize_pem())
+            .unwrap(),
     );
     let tokens = TokenManager::new(oauth.build().unwrap());
     tokens.token().await.unwrap();

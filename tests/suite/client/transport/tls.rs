@@ -146,7 +146,7 @@ async fn a_file_of_roots_is_read_however_it_was_saved() {
         format!("\u{feff}{own}").into_bytes(),
         format!("\u{feff}{own}{other}").into_bytes(),
         format!("{other}\u{feff}{own}").into_bytes(),
-        crate::client::replies::utf16(&own, u16::to_le_bytes),
+        crate::fixture::encodings::utf16(&own, u16::to_le_bytes),
     ];
     for saved in saves {
         std::fs::write(&file, saved).unwrap();
