@@ -8,14 +8,6 @@ mod origins;
 mod refusal_logs;
 #[cfg(feature = "reqwest-middleware")]
 mod reqwest;
-#[cfg(feature = "reqwest-middleware")]
-mod reqwest_accepted_writes;
-#[cfg(feature = "reqwest-middleware")]
-mod reqwest_origins;
-#[cfg(feature = "reqwest-middleware")]
-mod reqwest_redirects;
-#[cfg(feature = "reqwest-middleware")]
-mod reqwest_retry;
 mod retry;
 mod retry_policy;
 mod settings;

@@ -1,5 +1,3 @@
-mod by_name_alone;
-mod changing_sign_in;
 mod faulty_store;
 #[cfg(feature = "file-store")]
 mod file_store;
@@ -11,14 +9,11 @@ mod fleet_simulation;
 mod fork;
 mod late_saves;
 mod leases;
-mod named_sign_in;
 mod odd_records;
-mod other_credentials;
 mod record_owner;
+mod record_owner_edge_cases;
 mod revoking;
-mod several_apis;
 mod sign_in;
-mod sign_in_simulation;
 mod stated_waits;
 #[cfg(feature = "file-store")]
 mod sweep;

@@ -321,3 +321,16 @@ async fn a_malformed_header_that_a_firewall_adds_does_not_hide_the_token() {
         assert_eq!(tokio::join!(oauth.fetch(), serve).0.unwrap().secret(), "a", "{line}");
     }
 }
+
+#[tokio::test]
+async fn a_masked_word_in_the_transports_error_does_not_cost_the_resend() {
+    for value in ["unrelated-value", "my-connection"] {
+        let provider = lenient();
+        let server = provider.serve().await;
+        let oauth = OAuthClient::builder(server.url("/oauth/token")).credentials(ID, SECRET);
+        let oauth = oauth.param("realm", value).build().unwrap();
+        oauth.fetch().await.unwrap();
+        provider.answer_next(Answer::Reset);
+        oauth.fetch().await.unwrap();
+    }
+}
