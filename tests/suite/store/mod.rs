@@ -1,8 +1,6 @@
 mod faulty_store;
 #[cfg(feature = "file-store")]
 mod file_store;
-#[cfg(all(target_os = "linux", feature = "file-store"))]
-mod file_systems;
 mod fleet;
 mod fleet_simulation;
 #[cfg(all(unix, feature = "redis"))]

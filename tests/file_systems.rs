@@ -1,9 +1,11 @@
 //! `FileStore` on file systems that lack something.
 //!
-//! The linker prefers this file's functions to libc's. Each is the plain system call, except for a
-//! file whose path names a fault.
+//! The linker prefers this file's functions to libc's, so it is a binary of its own. Each is the plain
+//! system call, except for a file whose path names a fault.
 
-use std::fs;
+#![cfg(all(target_os = "linux", feature = "file-store"))]
+
+use std::{fs, time::Duration};
 
 use libc::c_int;
 use tempfile::TempDir;
@@ -12,7 +14,7 @@ use tower_oauth::{
     store::{FileStore, StoreKey},
 };
 
-use crate::fixture::*;
+const TERM: Duration = Duration::from_secs(60);
 
 fn path_of(fd: c_int) -> std::path::PathBuf {
     fs::read_link(format!("/proc/self/fd/{fd}")).unwrap_or_default()
@@ -49,7 +51,7 @@ async fn a_sync_that_is_not_supported_is_no_error_and_one_that_fails_is() {
     for (file_system, is_saved) in cases {
         let (dir, key) = (TempDir::with_prefix(file_system).unwrap(), StoreKey::new(["k"]));
         let store = FileStore::new(&dir);
-        let lease = store.try_lease(&key, secs(60)).await.unwrap().unwrap();
+        let lease = store.try_lease(&key, TERM).await.unwrap().unwrap();
         assert_eq!(store.save(&lease, Some(b"record")).await.is_ok(), is_saved, "{file_system}");
         assert_eq!(store.load(&key).await.unwrap().is_some(), is_saved, "{file_system}");
     }
@@ -75,12 +77,12 @@ async fn the_sweep_works_where_only_a_file_that_is_open_for_writing_can_be_locke
     fs::write(dir.path().join(format!("{expired}.lock")), format!("{:020}", 1)).unwrap();
 
     // The first save in a folder starts a sweep.
-    let lease = store.try_lease(&StoreKey::new(["other"]), secs(60)).await.unwrap().unwrap();
+    let lease = store.try_lease(&StoreKey::new(["other"]), TERM).await.unwrap().unwrap();
     store.save(&lease, Some(b"record")).await.unwrap();
-    finishes(async {
+    let swept = async {
         while store.load(&expired).await.unwrap().is_some() {
-            tokio::time::sleep(millis(10)).await;
+            tokio::time::sleep(Duration::from_millis(10)).await;
         }
-    })
-    .await;
+    };
+    tokio::time::timeout(Duration::from_secs(300), swept).await.expect("it was not swept");
 }
