@@ -8,7 +8,7 @@ use std::{future::poll_fn, pin::pin};
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use http::{Response, Uri, header::HOST};
+use http::{Response, StatusCode, Uri, header::HOST};
 use http_body_util::Full;
 use hyper::{body::Incoming, client::conn::http1, rt};
 use hyper_util::rt::TokioIo;
@@ -19,6 +19,7 @@ use super::{HttpRequest, SendOnce, StaleConnection, collect, idle};
 use crate::{
     client::reply::Reply,
     common::{origin::Origin, tcp},
+    error::describe_chain,
 };
 
 pub(super) trait SocketIo: rt::Read + rt::Write + Send + Unpin {}
@@ -48,13 +49,16 @@ pub(super) async fn send(mut request: HttpRequest, limit: usize) -> Result<Reply
     if request.extensions().get::<SendOnce>().is_none()
         && let Some(mut connection) = idle::take(&key)
     {
-        return match connection.request(request).await {
-            Ok(response) => connection.finish(response, limit, key).await,
-            Err(cause) => {
-                idle::close_all(&key);
-                Err(StaleConnection(cause).into())
+        let cause = match connection.request(request).await {
+            // Some servers send a 408 as they close an idle connection. It answers no request.
+            Ok(response) if response.status() == StatusCode::REQUEST_TIMEOUT => {
+                "the server closed it with a 408".to_owned()
             }
+            Ok(response) => return connection.finish(response, limit, key).await,
+            Err(error) => describe_chain(&error),
         };
+        idle::close_all(&key);
+        return Err(StaleConnection(cause).into());
     }
     let mut connection = HttpConnection::open(&url).await?;
     let response = connection.request(request).await?;

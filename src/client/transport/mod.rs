@@ -43,11 +43,11 @@ pub(super) struct SendOnce;
 
 /// A connection that had been idle failed before the response began.
 #[derive(Debug)]
-struct StaleConnection(hyper::Error);
+struct StaleConnection(String);
 
 impl fmt::Display for StaleConnection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "a connection that had been idle failed: {}", describe_chain(&self.0))
+        write!(f, "a connection that had been idle failed: {}", self.0)
     }
 }
 

@@ -228,7 +228,9 @@ fn a_408_on_an_idle_connection_is_not_taken_for_the_next_reply() {
         }
         false
     });
-    let (tokens, runtime) = (TokenManager::new(oauth.build().unwrap()), current_thread());
+    // With more attempts, the manager's own retry would hide a 408 that was taken for the reply.
+    let tokens = TokenManager::builder(oauth.build().unwrap()).fetch_attempts(1).build();
+    let runtime = current_thread();
     runtime.block_on(tokens.token()).unwrap();
     // The 408 is written between these two.
     step.wait();
