@@ -248,6 +248,10 @@ impl<B: Body<Data = Bytes> + Unpin> SharedStream<B> {
             return Poll::Ready(Next::CutOff);
         };
         if let Some(frame) = backlog.pop() {
+            // The first attempt has not stalled, even if it is still more than `limit` behind.
+            if side == Side::First {
+                self.lag_timer = None;
+            }
             return Poll::Ready(Next::Frame(frame));
         }
         if self.source.is_none() {

@@ -1,2 +1,4 @@
 mod bodies;
 mod heads;
+mod slow_progress;
+mod streamed_types;
