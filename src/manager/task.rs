@@ -86,3 +86,29 @@ impl Task {
         lock(&self.liveness).found_stalled_at.get_or_insert_with(Instant::now).elapsed() >= limit
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use futures_util::FutureExt;
+
+    #[tokio::test(start_paused = true)]
+    async fn stalls_with_a_heartbeat_between_them_do_not_add_up() {
+        let other = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let task = Task::new(Handle::current(), &Policy::default());
+        let is_overdue = || task.is_overdue(other.handle(), Duration::from_secs(100));
+        let mut found = Vec::new();
+        for _ in 0..2 {
+            task.run_heartbeat().now_or_never();
+            for _ in 0..2 {
+                sleep(Duration::from_secs(60)).await;
+                found.push(is_overdue());
+            }
+        }
+        sleep(Duration::from_secs(60)).await;
+        found.push(is_overdue());
+        other.shutdown_background();
+        assert_eq!(found, [false, false, false, false, true]);
+    }
+}

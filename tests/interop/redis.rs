@@ -95,6 +95,7 @@ async fn a_holder_that_lost_the_lease_can_change_nothing() {
     store.save(&held, Some(b"newer")).await.unwrap();
 
     store.save(&lost, Some(b"older")).await.unwrap_err();
+    store.save_expiring(&lost, b"older", term).await.unwrap_err();
     store.save(&lost, None).await.unwrap_err();
     store.extend(&lost, term).await.unwrap_err();
     store.release(lost).await.unwrap();
@@ -368,5 +369,43 @@ async fn a_connection_of_the_users_that_redis_closed_for_being_idle_costs_no_cal
             }
             renew_both(&provider, &managers, round).await;
         }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs the servers of tests/interop/run"]
+async fn a_lease_lasts_for_the_term_of_its_latest_extension_after_a_save_too() {
+    let (url, key) = (shared_redis().await, StoreKey::new(["k"]));
+    let store = RedisStore::open(&url).unwrap();
+    let mut redis = Client::open(&*url).unwrap().get_multiplexed_async_connection().await.unwrap();
+    let mut seconds_left = async || -> i64 {
+        let mut ttl = ::redis::cmd("TTL");
+        ttl.arg(format!("tower-oauth:{{{key}}}:lease")).query_async(&mut redis).await.unwrap()
+    };
+    let lease = store.try_lease(&key, Duration::from_secs(30)).await.unwrap().unwrap();
+    store.extend(&lease, Duration::from_secs(600)).await.unwrap();
+    assert!((500..=600).contains(&seconds_left().await));
+    store.save(&lease, Some(b"record")).await.unwrap();
+    assert!((500..=600).contains(&seconds_left().await));
+}
+
+#[tokio::test]
+#[ignore = "needs the servers of tests/interop/run"]
+async fn a_deletion_or_an_expiring_save_that_arrives_late_does_not_undo_a_newer_save() {
+    let (key, term) = (StoreKey::new(["k"]), Duration::from_secs(30));
+    for is_deletion in [true, false] {
+        let (store, proxy) = store_behind_a_proxy().await;
+        let lease = store.try_lease(&key, term).await.unwrap().unwrap();
+        proxy.set_fate(Fate::Silent);
+        if is_deletion {
+            store.save(&lease, None).await.unwrap();
+        } else {
+            store.save_expiring(&lease, b"spent", term).await.unwrap();
+        }
+        store.save(&lease, Some(b"successor")).await.unwrap();
+
+        proxy.set_fate(Fate::Carried);
+        proxy.settles_at(1).await;
+        assert_eq!(store.load(&key).await.unwrap().unwrap(), b"successor");
     }
 }

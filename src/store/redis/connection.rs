@@ -72,3 +72,26 @@ impl From<RedisError> for CommandError {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_error_from_a_replica_calls_for_another_connection() {
+        let cases = [
+            ("READONLY You can't write against a read only replica.", true),
+            ("MASTERDOWN Link with MASTER is down.", true),
+            ("ERR Error running script: -READONLY You can't write against a replica.", true),
+            ("ERR Error running script: -MASTERDOWN Link with MASTER is down.", true),
+            ("NOREPLICAS Not enough good replicas to write.", false),
+            ("OOM command not allowed when used memory > 'maxmemory'.", false),
+            ("NOPERM this user has no permissions to run the 'eval' command", false),
+        ];
+        for (answer, is_broken) in cases {
+            let value = redis::parse_redis_value(format!("-{answer}\r\n").as_bytes());
+            let error = CommandError::from(value.and_then(Value::extract_error).unwrap_err());
+            assert_eq!(matches!(error, CommandError::Broken(_)), is_broken, "{answer}");
+        }
+    }
+}

@@ -63,3 +63,35 @@ impl SilenceDetector {
             + limit.clamp(SHORTEST_LIMIT, LONGEST_LIMIT)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    use tokio::time::timeout;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    #[tokio::test(start_paused = true)]
+    async fn a_connection_that_keeps_answering_other_commands_is_not_silent() {
+        let silence = SilenceDetector::default();
+        silence.note_answer(MS);
+        let mut too_long = Box::pin(silence.too_long());
+        for _ in 0..100 {
+            timeout(MS * 35, &mut too_long).await.expect_err("it was taken for silent");
+            silence.note_answer(MS);
+        }
+        timeout(MS * 100, too_long).await.expect("its silence went unnoticed");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn one_fast_answer_does_not_make_a_slow_connection_look_silent() {
+        let silence = SilenceDetector::default();
+        for took in [MS * 400, MS].repeat(5) {
+            if silence.has_had_an_answer() {
+                timeout(took, silence.too_long()).await.expect_err("it was taken for silent");
+            }
+            silence.note_answer(took);
+        }
+    }
+}

@@ -14,3 +14,4 @@ mod settings;
 mod sign_out_order;
 mod simulation;
 mod single_flight;
+mod slow_progress;

@@ -273,3 +273,14 @@ async fn a_wrong_secret_or_an_unusable_token_ends_the_polling_at_once() {
         pending.finish().await.unwrap_err();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn blocked_polls_with_an_answer_of_the_server_between_them_do_not_add_up() {
+    let provider = lenient();
+    let pending = start(&provider, json!({})).await.unwrap();
+    for _ in 0..3 {
+        provider.state().script.extend([(); 3].map(|()| Answer::new(403, "<p>Blocked")));
+        provider.answer_next(error(400, "authorization_pending"));
+    }
+    assert_eq!(pending.finish().await.unwrap().secret(), "at-1");
+}

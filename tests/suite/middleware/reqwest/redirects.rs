@@ -3,7 +3,6 @@
 use std::sync::{Arc, Mutex};
 
 use reqwest::Client;
-use tower::Layer;
 use tower_oauth::reqwest_redirect_policy;
 
 use crate::fixture::{
