@@ -3,6 +3,8 @@ mod composition;
 mod disabled;
 #[cfg(feature = "tonic")]
 mod grpc;
+#[cfg(feature = "tonic")]
+mod grpc_errors;
 mod late_polls;
 mod origins;
 mod refusal_logs;

@@ -146,3 +146,36 @@ fn building_needs_no_runtime_and_a_call_without_one_says_so() {
     assert_eq!(error.kind(), ErrorKind::Config);
     assert_says(&error, &["needs a tokio runtime"]);
 }
+
+#[tokio::test]
+async fn the_layer_retries_just_what_is_refusal_matches_among_few_headers_or_many() {
+    let cases = [
+        (401, None, true),
+        (401, Some(("www-authenticate", r#"Bearer error="invalid_token""#)), true),
+        (401, Some(("www-authenticate", r#"Bearer error="insufficient_scope""#)), false),
+        (403, None, false),
+        (407, None, false),
+        (200, Some(("grpc-status", "16")), true),
+        (200, Some(("grpc-status", "160")), false),
+        (200, Some(("grpc-status", "1")), false),
+        (200, Some(("x-grpc-status", "16")), false),
+    ];
+    for (status, header, is_refusal) in cases {
+        for other_headers in [0, 5, 6, 20] {
+            let mut response = reply(status, "");
+            let others = (0..other_headers).map(|n| (format!("x-{n}"), ""));
+            for (name, value) in others.chain(header.map(|(name, it)| (name.to_owned(), it))) {
+                let name = http::HeaderName::try_from(name).unwrap();
+                response.headers_mut().insert(name, value.parse().unwrap());
+            }
+            let case = format!("{status} {header:?} beside {other_headers}");
+            let matches = tower_oauth::is_refusal(response.status(), response.headers());
+            assert_eq!(matches, is_refusal, "{case}");
+
+            let rig = Rig::new();
+            let api = service_fn(|_| std::future::ready(Ok::<_, BoxError>(response.clone())));
+            rig.layer.layer(api).oneshot(get(API)).await.unwrap();
+            assert_eq!(rig.provider.token_requests(), 1 + usize::from(is_refusal), "{case}");
+        }
+    }
+}
