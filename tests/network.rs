@@ -250,7 +250,7 @@ async fn a_busy_client_follows_its_name_to_a_new_server_within_ten_seconds() {
         oauth.fetch().await.unwrap();
     }
     assert!(new.token_requests() > 0, "it stayed on the old server");
-    assert!(old.token_requests() > 1, "it reused no connection");
+    assert!(old.token_requests() > 3, "a connection in steady use was taken for an idle one");
 }
 
 #[tokio::test]
@@ -262,5 +262,42 @@ async fn a_connection_is_not_reused_after_the_wall_clock_alone_has_jumped() {
         move_clocks(0, jump);
         oauth.fetch().await.unwrap();
         assert_eq!(server.connections(), 2, "after a jump of {jump} s");
+    }
+}
+
+#[tokio::test]
+async fn each_spelling_of_the_proxy_variables_is_honoured() {
+    if let Some(url) = child::orders() {
+        point("auth.corp.invalid", &[2]);
+        point("proxy.test", &[2]);
+        let oauth = OAuthClient::builder(url).credentials(ID, SECRET).build().unwrap();
+        return child::report(oauth.fetch().await.unwrap_err());
+    }
+    let closed = TcpSocket::new_v4().unwrap();
+    closed.bind((loopback(2), 0).into()).unwrap();
+    let (port, authority) = (closed.local_addr().unwrap().port(), Authority::new());
+    let proxy = &*format!("http://proxy.test:{port}");
+    let except = |name, list| [("HTTPS_PROXY", proxy), (name, list)];
+    let cases: [(&[_], _); 10] = [
+        (&[("https_proxy", proxy)], true),
+        (&[("all_proxy", proxy)], true),
+        (&[("HTTPS_PROXY", " "), ("ALL_PROXY", proxy)], true),
+        (&[("HTTP_PROXY", proxy)], false),
+        (&except("no_proxy", "auth.corp.invalid"), false),
+        (&except("NO_PROXY", "other.test, corp.invalid"), false),
+        (&except("NO_PROXY", ".corp.invalid"), false),
+        (&except("NO_PROXY", "*"), false),
+        (&except("NO_PROXY", "orp.invalid"), true),
+        (&except("NO_PROXY", "auth.corp"), true),
+    ];
+    for (variables, is_proxied) in cases {
+        let mut child = child::this_test(&format!("https://auth.corp.invalid:{port}/token"));
+        for name in ["HTTPS_PROXY", "ALL_PROXY", "NO_PROXY", "SSL_CERT_DIR"] {
+            child.env_remove(name).env_remove(name.to_lowercase());
+        }
+        child.env("SSL_CERT_FILE", authority.file.path()).envs(variables.iter().copied());
+        let error = child::report_of(child.spawn().unwrap()).await;
+        assert!(error.contains("Connection refused"), "{error}");
+        assert_eq!(error.contains("through the proxy"), is_proxied, "{variables:?}");
     }
 }

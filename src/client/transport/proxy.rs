@@ -106,4 +106,32 @@ mod tests {
         assert!(!is_proxied("https://127.0.0.9:8443/token"));
         assert!(!is_proxied("https://[::1]/token"));
     }
+
+    #[test]
+    fn a_proxy_is_read_as_it_should_be_written_and_as_people_write_it() {
+        let cases = [
+            ("http://proxy.test:3128", "http://proxy.test:3128/", None),
+            ("HTTPS://proxy.test/", "https://proxy.test/", None),
+            ("proxy.test:3128", "http://proxy.test:3128/", None),
+            ("http://[::1]:3128/a?b", "http://[::1]:3128/", None),
+            ("http://ann:se%40cr%3Aet@proxy.test", "http://proxy.test/", Some("ann:se@cr:et")),
+            ("http://CORP%5Cann:100%@proxy.test", "http://proxy.test/", Some(r"CORP\ann:100%")),
+            ("ann:a://b@proxy.test", "http://proxy.test/", Some("ann:a://b")),
+            ("http://token@proxy.test", "http://proxy.test/", Some("token:")),
+        ];
+        for (value, address, credentials) in cases {
+            let proxy = Proxy::parse(value).expect(value);
+            let header = credentials.map(|pair| format!("Basic {}", STANDARD.encode(pair)));
+            assert_eq!(proxy.address, address);
+            assert_eq!(
+                proxy.authorization.as_ref().map(|it| it.to_str().unwrap()),
+                header.as_deref()
+            );
+        }
+        for value in
+            ["http://", "http://proxy.test:port", "proxy.test:65536", "socks5h://proxy.test"]
+        {
+            assert!(Proxy::parse(value).is_err(), "{value}");
+        }
+    }
 }

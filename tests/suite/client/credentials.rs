@@ -164,3 +164,21 @@ async fn the_hint_at_the_clock_does_not_hide_a_space_in_the_secret() {
     let oauth = oauth(&provider).credentials(ID, "hunter2 ").grant(JwtBearer::new(key, "robot"));
     assert_says(&oauth.build().unwrap().fetch().await.unwrap_err(), &["a space"]);
 }
+
+#[tokio::test]
+async fn a_secret_beyond_ascii_is_read_in_each_encoding_and_a_broken_one_is_not_guessed_at() {
+    let (provider, file) = (lenient(), tempfile::NamedTempFile::new().unwrap());
+    let oauth = oauth(&provider).credentials_file(ID, file.path());
+    let oauth = oauth.auth_method(tower_oauth::AuthMethod::Post).build().unwrap();
+    let secret = "caf\u{e9}-\u{1f511}";
+    let [little, big] = [u16::to_le_bytes, u16::to_be_bytes].map(|unit| utf16(secret, unit));
+    for saved in [secret.as_bytes(), &little, &big] {
+        fs::write(&file, saved).unwrap();
+        oauth.fetch().await.unwrap();
+        assert_eq!(provider.last_token_request().field("client_secret").unwrap(), secret);
+
+        // This cuts the last character in half.
+        fs::write(&file, &saved[..saved.len() - 2]).unwrap();
+        assert_says(&oauth.fetch().await.unwrap_err(), &["not UTF-8 text"]);
+    }
+}

@@ -160,3 +160,12 @@ async fn invalid_grant_for_client_credentials_points_to_the_credentials_before_d
     let message = message(error(400, "invalid_grant", "DPoP proof required"), |oauth| oauth).await;
     assert!(message.contains("feature `dpop`") && !message.contains("secret"), "{message}");
 }
+
+#[tokio::test]
+async fn no_character_that_can_reorder_or_hide_a_log_line_is_kept() {
+    let unsafe_in_logs = "\0\u{7f}\u{9b}\u{200b}\u{200f}\u{202a}\u{202e}\u{2066}\u{2069}";
+    for (hidden, kept) in unsafe_in_logs.chars().zip("\u{e9}\u{2010}\u{2070}".chars().cycle()) {
+        let said = error(400, "invalid_request", &format!("a{hidden}b{kept}"));
+        assert_says(&message(said, |oauth| oauth).await, &[&format!("ab{kept}")]);
+    }
+}

@@ -22,4 +22,5 @@ mod revocation;
 #[cfg(feature = "sign-in")]
 mod sign_in;
 mod transport;
+mod urls;
 mod workloads;

@@ -115,3 +115,52 @@ async fn a_redirect_never_takes_a_pinned_token_to_a_second_origin() {
     let hops = hops.map(|(url, has_token)| (url.to_owned(), has_token));
     assert_eq!(*seen.lock().unwrap(), [hops.clone(), hops].concat());
 }
+
+#[test]
+fn only_for_refuses_a_url_with_a_query_or_anything_else_after_its_origin() {
+    for rest in ["?a=b", "/?a=b", "?", "/?", "/a", "//", "/.", ":8443/a"] {
+        let error = Rig::new().layer.only_for(format!("{API}{rest}")).expect_err(rest);
+        assert_says(&error, &["path or query"]);
+    }
+    for rest in ["", "/", ":443", ":443/", "/\r\n", " "] {
+        let layer = Rig::new().layer.only_for(format!("{API}{rest}")).expect(rest);
+        assert_says(&format!("{layer:?}"), &[r#"["https://api.test"]"#]);
+    }
+}
+
+#[tokio::test]
+async fn a_port_may_be_left_out_only_if_it_is_the_default_of_its_own_scheme() {
+    let cases = [
+        ("https://api.test", "https://api.test:443/", true),
+        ("http://api.test:80", "http://api.test/", true),
+        ("https://api.test", "https://api.test:80/", false),
+        ("http://api.test", "http://api.test:443/", false),
+        ("https://api.test:80", "https://api.test/", false),
+    ];
+    for (origin, url, is_same) in cases {
+        let layer = Rig::new().layer.allow_cleartext().only_for(origin).unwrap();
+        assert_eq!(gets_token(&layer, url).await.unwrap(), is_same, "{url} for {origin}");
+    }
+}
+
+#[tokio::test]
+async fn the_layer_and_the_client_agree_on_which_hosts_are_loopback() {
+    let loopback = ["LocalHost", "127.0.0.1", "127.255.255.254", "[::1]", "[::ffff:127.0.0.1]"];
+    let others = [
+        "localhost.test",
+        "notlocalhost",
+        "127.0.0.1.test",
+        "128.0.0.1",
+        "0.0.0.0",
+        "[::]",
+        "[::2]",
+        "[::ffff:192.0.2.1]",
+    ];
+    for host in loopback.into_iter().chain(others) {
+        let url = format!("http://{host}:8080/");
+        let expected = others.contains(&host).then_some(ErrorKind::Cleartext);
+        let sent = gets_token(&Rig::new().layer, &url).await;
+        let built = OAuthLayer::client_credentials(&url, ID, SECRET);
+        assert_eq!([sent.err(), built.err()].map(|it| Some(it?.kind())), [expected; 2], "{host}");
+    }
+}
