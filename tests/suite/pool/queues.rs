@@ -206,7 +206,9 @@ async fn a_key_that_is_queued_in_one_replica_is_served_by_another() {
     });
     spawn_tokens(&busy, 0..200);
     sleep(millis(10)).await;
+    let start = Instant::now();
     token(&idle, 199).await.unwrap();
+    assert_eq!(start.elapsed(), secs(1), "it waited for more than its own token request");
 }
 
 #[tokio::test(start_paused = true)]
@@ -246,8 +248,11 @@ async fn a_removed_key_does_not_wait_for_its_predecessors_place_in_the_queue() {
     let pool = plain_pool(&provider).concurrent_fetches(4).build();
     spawn_tokens(&pool, 0..200);
     sleep(millis(1)).await;
-    pool.remove(&199);
-    token(&pool, 199).await.unwrap();
+    let (start, predecessor) = (Instant::now(), pool.remove(&199));
+    assert!(predecessor.is_some());
+    let successor = pool.get(199).await.unwrap();
+    assert_eq!(start.elapsed(), secs(0), "the factory waited for the predecessor");
+    successor.token().await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -299,4 +304,34 @@ async fn rate_limited_users(is_paced: bool) -> usize {
 async fn a_rate_limit_on_the_transport_keeps_a_pool_within_its_servers_limit() {
     assert!(rate_limited_users(false).await > 0);
     assert_eq!(rate_limited_users(true).await, 0);
+}
+
+/// The second look in `take_turn`.
+#[tokio::test(start_paused = true)]
+async fn a_fetch_whose_last_caller_leaves_just_as_its_turn_arrives_is_not_sent() {
+    let caller = Arc::new(std::sync::Mutex::new(None));
+    let (fetched, leaving) = (Arc::new(std::sync::Mutex::new(Vec::new())), caller.clone());
+    let noted = fetched.clone();
+    let pool = pool_of(move |user| {
+        let (noted, leaving) = (noted.clone(), leaving.clone());
+        TokenManager::builder(tower_oauth::source_fn(move || {
+            noted.lock().unwrap().push(user);
+            let leaving = leaving.clone();
+            async move {
+                sleep(secs(1)).await;
+                // No other task runs between this and the end of this fetch's turn.
+                drop(leaving.lock().unwrap().take());
+                tower_oauth::Token::new("token")
+            }
+        }))
+    });
+    let pool = pool.concurrent_fetches(1).build();
+    spawn_tokens(&pool, 0..1);
+    sleep(millis(10)).await;
+    let queued = pool.get(1).await.unwrap();
+    let mut call = Box::pin(async move { queued.token().await });
+    timeout(millis(10), &mut call).await.unwrap_err();
+    *caller.lock().unwrap() = Some(call);
+    sleep(secs(5)).await;
+    assert_eq!(*fetched.lock().unwrap(), [0]);
 }

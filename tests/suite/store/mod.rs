@@ -8,6 +8,7 @@ mod fork;
 mod late_saves;
 mod leases;
 mod odd_records;
+mod races;
 mod record_owner;
 mod record_owner_edge_cases;
 mod revoking;
