@@ -86,10 +86,10 @@ async fn main() -> Result<(), BoxError> {
     // hyper's `Incoming` cannot be sent twice, so this gateway passes a 401 on, and the caller's next
     // request gets a new token. To retry instead, remove `without_retry`, and box each body:
     //
-    //     request.map(|body| body.map_err(BoxError::from).boxed())
+    //     request.map(|body| body.map_err(std::io::Error::other).boxed())
     //
-    // In `Upstream`, the body is then `BoxBody<Bytes, BoxError>`, and the mode `replay::Auto`. With
-    // `BoxError`, the layer can abort a first attempt that is still uploading.
+    // In `Upstream`, the body is then `BoxBody<Bytes, io::Error>`, and the mode `replay::Auto`. With
+    // that error type, the layer can abort a first attempt that is still uploading.
     //
     // The layer records each such body as it is sent, up to `replay_limit` (1 MiB) for each request in
     // flight. A longer body is still forwarded whole. But if the 401 comes after the limit, there is no

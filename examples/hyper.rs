@@ -37,7 +37,7 @@ use tower_oauth::{Error, ErrorKind, OAuthClient, OAuthLayer, TokenManager};
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Tries a call again when the token's backoff has ended.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct WaitForToken {
     retries: u32,
     budget: Duration,
@@ -170,8 +170,8 @@ fn oauth() -> Result<OAuthLayer, BoxError> {
 
 async fn run() -> Result<(), BoxError> {
     let api = Api::new(oauth()?)?;
-    let url = setting("API_URL")?.parse().map_err(|error| format!("API_URL: {error}"))?;
-    let result = api.get(url).await;
+    let url = setting("API_URL")?.parse::<Uri>().ok().filter(|url| url.scheme().is_some());
+    let result = api.get(url.ok_or("API_URL must be a whole URL, with its scheme")?).await;
     api.flush().await;
     println!("{}", String::from_utf8_lossy(&result?));
     Ok(())

@@ -59,6 +59,14 @@ fn oauth(base_url: &str, id: String, secret: String) -> Result<OAuthLayer, BoxEr
     Ok(OAuthLayer::new(tokens.build()).only_for(Uri::from_parts(origin)?.to_string())?)
 }
 
+fn explain(error: BoxError) -> BoxError {
+    match error.source() {
+        // hyper's own message is only "client error".
+        Some(cause) if !error.is::<tower_oauth::Error>() => format!("{error}: {cause:?}").into(),
+        _ => error,
+    }
+}
+
 async fn lead_groups(oauth: &OAuthLayer, base_url: &str) -> Result<String, BoxError> {
     let https = HttpsConnectorBuilder::new()
         .with_provider_and_native_roots(aws_lc_rs::default_provider())?
@@ -68,7 +76,7 @@ async fn lead_groups(oauth: &OAuthLayer, base_url: &str) -> Result<String, BoxEr
     let client = oauth.layer(Client::builder(TokioExecutor::new()).build(https));
 
     let request = Request::get(format!("{base_url}/lead_groups")).body(Empty::<Bytes>::new())?;
-    let (head, body) = client.oneshot(request).await?.into_parts();
+    let (head, body) = client.oneshot(request).await.map_err(explain)?.into_parts();
     let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
     if !head.status.is_success() {
         return Err(format!("the API answered {}: {body}", head.status).into());
@@ -82,9 +90,7 @@ async fn run(base_url: &str, id: String, secret: String) -> Result<String, BoxEr
     // A renewal may still be saving its token, even if the call has failed.
     oauth.tokens().flush().await;
     if oauth.tokens().stats().unsaved {
-        eprintln!(
-            "The token could not be saved in TOKEN_DIR, so the next run will ask for another."
-        );
+        eprintln!("The token was not saved. Is TOKEN_DIR a folder that this user can write?");
     }
     result.map_err(|_| format!("no answer within {TIMEOUT:?}"))?
 }

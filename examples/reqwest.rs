@@ -14,8 +14,9 @@
 //!
 //! This repository builds reqwest without TLS, so only a copy can call an `https` API.
 
-use std::{env, error::Error, process::ExitCode, time::Duration};
+use std::{env, error::Error, iter, process::ExitCode, time::Duration};
 
+use reqwest::Url;
 use reqwest_middleware::ClientBuilder;
 use tower_oauth::{OAuthClient, reqwest_redirect_policy};
 
@@ -34,15 +35,27 @@ async fn run() -> Result<(), Box<dyn Error>> {
     // For a tower service in place of a middleware, write `oauth.layer(reqwest)`.
     let client = ClientBuilder::new(reqwest).with(oauth).build();
 
+    let url = Url::parse(&setting("API_URL")?).map_err(|error| format!("API_URL: {error}"))?;
     // The request's own timeout covers the wait for a token and the retry too.
-    let request = client.get(setting("API_URL")?).timeout(Duration::from_secs(30));
+    let request = client.get(url).timeout(Duration::from_secs(30));
     println!("{}", request.send().await?.error_for_status()?.text().await?);
     Ok(())
+}
+
+/// reqwest's own message leaves out the cause, such as a refused connection.
+fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for cause in iter::successors(error.source(), |&cause| cause.source()) {
+        if !text.contains(&cause.to_string()) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let Err(error) = run().await else { return ExitCode::SUCCESS };
-    eprintln!("{error}");
+    eprintln!("{}", with_causes(&*error));
     ExitCode::FAILURE
 }

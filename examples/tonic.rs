@@ -45,8 +45,12 @@ fn oauth() -> Result<OAuthLayer, BoxError> {
 
 fn connect(url: Uri, oauth: &OAuthLayer) -> Result<Health, BoxError> {
     let mut endpoint = Channel::builder(url.clone());
-    if url.scheme_str() == Some("https") {
-        endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots())?;
+    match url.scheme_str() {
+        Some("https") => {
+            endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots())?
+        }
+        Some("http") => {}
+        _ => return Err("GRPC_URL must start with https:// or http://".into()),
     }
     // `with_origin` shows the layer where the channel leads, so that it can refuse to send the token
     // unencrypted.

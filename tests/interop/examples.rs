@@ -113,3 +113,31 @@ async fn knowde_takes_a_base_url_with_a_path() {
     ];
     assert_has(run("knowde", &settings).await.unwrap(), r#""lead_groups""#);
 }
+
+#[tokio::test]
+#[ignore = "needs the programs of tests/interop/run"]
+async fn a_url_without_a_scheme_and_an_api_that_is_down_are_named() {
+    let (auth, dir) = (Provider::new().serve().await, TempDir::new().unwrap());
+    let (base_url, token_url) = (auth.url(""), auth.url("/oauth/token"));
+    let oauth = [("TOKEN_URL", &*token_url), ("CLIENT_ID", ID), ("CLIENT_SECRET", SECRET)];
+    // It is bound and does not listen, so no other server can have its port.
+    let closed = tokio::net::TcpSocket::new_v4().unwrap();
+    closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    let address = closed.local_addr().unwrap().to_string();
+    for (example, name) in [("hyper", "API_URL"), ("reqwest", "API_URL"), ("tonic", "GRPC_URL")] {
+        for (url, says) in [(address.clone(), name), (format!("http://{address}"), "refused")] {
+            let settings = [&oauth[..], &[(name, &*url)]].concat();
+            assert_has(run(example, &settings).await.unwrap_err(), says);
+        }
+    }
+
+    let settings = [
+        ("KNOWDE_BASE_URL", &*base_url),
+        ("KNOWDE_CLIENT_ID", ID),
+        ("KNOWDE_CLIENT_SECRET", SECRET),
+        ("TOKEN_DIR", dir.path().to_str().unwrap()),
+    ];
+    run("knowde", &settings).await.unwrap();
+    drop(auth);
+    assert_has(run("knowde", &settings).await.unwrap_err(), "refused");
+}
