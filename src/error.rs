@@ -134,7 +134,8 @@ impl Error {
     }
 
     /// How much of the manager's backoff was left when this error was returned, or `None` if no
-    /// backoff is known. A call that is made sooner sends no token request.
+    /// backoff is known. A call that is made sooner sends no token request, unless a full pool has
+    /// evicted the manager.
     ///
     /// It is set on the error that starts a backoff, and on each one that a request for a token gets
     /// during it. After this long the backoff has ended, though another caller or a store may start

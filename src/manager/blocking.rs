@@ -50,7 +50,7 @@ impl TokenManager {
             // A renewal may have brought a newer token during the flush.
             match tokens.unrefused_token() {
                 Some(newest) => answer.send(Ok(newest)),
-                None => answer.send(token),
+                None => answer.send(token.map_err(|it| tokens.shared.with_backoff_remaining(it))),
             }
         });
         answered.recv().map_err(|cause| failed(io::Error::other(cause)))?

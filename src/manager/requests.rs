@@ -72,9 +72,7 @@ impl TokenManager {
         async move {
             let result = tokens.ask_until_decided(caller).await;
             drop(waiting);
-            result.map_err(|error| {
-                tokens.shared.inspect(|state, now| state.with_backoff_remaining(error, now))
-            })
+            result.map_err(|error| tokens.shared.with_backoff_remaining(error))
         }
     }
 

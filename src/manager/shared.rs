@@ -9,7 +9,10 @@
 //!
 //! No mutex is held across an `await`. A custom `Clock` may be called while the first two are held.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use tokio::runtime::Handle;
 
@@ -107,6 +110,14 @@ impl Shared {
                 state.count_failure();
             })
         })
+    }
+
+    /// Sets `Error::backoff_remaining` on an error that a caller is about to get. If the error
+    /// started a backoff that has ended since, nothing remains.
+    pub(super) fn with_backoff_remaining(&self, error: Error) -> Error {
+        let left = self.inspect(|state, now| Some(now.until(state.backing_off(now)?.until)));
+        let ended = error.backoff_remaining().and(Some(Duration::ZERO));
+        error.with_backoff_remaining(left.or(ended))
     }
 
     pub(super) fn timed_out(&self, request: &str) -> Error {

@@ -89,7 +89,7 @@ enum TokenStatus {
 pub(super) struct Backoff {
     failures: u32,
     latest: Error,
-    until: Moment,
+    pub(super) until: Moment,
 }
 
 impl State {
@@ -152,15 +152,5 @@ impl State {
 
     pub(super) fn backing_off(&self, now: Moment) -> Option<&Backoff> {
         self.backoff.as_ref().filter(|backoff| !now.reached(backoff.until))
-    }
-
-    /// Sets `Error::backoff_remaining` on an error that a caller is about to get. If the error
-    /// started a backoff that has ended since, nothing remains.
-    pub(super) fn with_backoff_remaining(&self, error: Error, now: Moment) -> Error {
-        let left = match self.backing_off(now) {
-            Some(backoff) => Some(now.until(backoff.until)),
-            None => error.backoff_remaining().and(Some(Duration::ZERO)),
-        };
-        error.with_backoff_remaining(left)
     }
 }

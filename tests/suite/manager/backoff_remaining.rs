@@ -106,3 +106,21 @@ async fn an_error_from_another_manager_does_not_bring_that_managers_backoff() {
         assert_eq!(error.backoff_remaining(), None);
     }
 }
+
+#[test]
+fn blocking_token_gives_what_is_left_after_it_has_waited_for_the_callback() {
+    let (provider, clock) = (Provider::new(), runtimes::HandSet::default());
+    // The reply has no access token, but its refresh token must still be saved.
+    provider.answer_next(Answer::new(200, r#"{"refresh_token":"next"}"#));
+    let time = clock.0.clone();
+    let save = move |_| {
+        let time = time.clone();
+        async move {
+            sleep(millis(50)).await;
+            *time.lock().unwrap() += secs(60);
+            Ok::<_, tower::BoxError>(())
+        }
+    };
+    let tokens = users::signed_in_builder(&provider).on_refresh_token(save).clock(clock).build();
+    assert_eq!(tokens.blocking_token().unwrap_err().backoff_remaining(), Some(Duration::ZERO));
+}
