@@ -31,6 +31,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
     let policy = &shared.policy;
     let refresh_token = &shared.refresh_token;
     let mut attempts = policy.fetch_attempts;
+    // Outside a pool, a turn comes at once, and ending it does nothing.
     let mut end_turn = pooling::take_turn(shared, Need::Request).await?;
     let new_stopwatch = || Stopwatch::for_span(policy.fetch_timeout);
 
@@ -50,8 +51,8 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
         end_turn = pooling::take_turn(shared, Need::Request).await.or(Err(error))?;
     }
 
-    // The stopwatch counts only token requests and the backoff between them, so time spent waiting
-    // for a turn does not count toward `fetch_timeout`.
+    // The stopwatch counts only token requests and the backoff between them, so time spent in a
+    // pool's queue does not count toward `fetch_timeout`.
     let stopwatch = &mut new_stopwatch();
     let mut retries = 0;
     loop {
@@ -62,7 +63,7 @@ pub(super) async fn run(shared: &Shared, source: &dyn DynSource) -> Result<Issue
             result
         } else {
             let left = policy.fetch_timeout.saturating_sub(stopwatch.elapsed());
-            fetch(shared, source, stopwatch, left).await
+            use_grant(shared, source, stopwatch, left).await
         };
         end_turn(result.as_ref().err());
         let wait = jitter(exponential_backoff(FIRST_RETRY_BACKOFF, retries, LONGEST_LIFETIME));
@@ -101,7 +102,7 @@ async fn refresh(
     )
 }
 
-async fn fetch(
+async fn use_grant(
     shared: &Shared,
     source: &dyn DynSource,
     stopwatch: &mut Stopwatch,

@@ -6,8 +6,8 @@
 //! worker in `worker.rs`, runs the jobs, and callers wait for a job's result on a `Flight`.
 //!
 //! One refresh goes through `requests.rs` (`wait_for_token`), `state/decide.rs`, `worker.rs`,
-//! `fetch.rs` and `state/jobs.rs` (`end_renewal`), in that order. `budget.rs` decides whether a 401
-//! is worth a new token. Skip `pooling/` and every call of it: outside a pool they have no effect.
+//! `fetch.rs`, `state/jobs.rs` (`end_renewal`) and `state/install.rs`. `budget.rs` decides whether a
+//! 401 is worth a new token. Skip `pooling/`: outside a pool, its calls have no effect.
 //!
 //! Terms used in this module:
 //!

@@ -108,6 +108,7 @@ impl TokenManager {
                 Some(Err(error)) => break error,
                 // Only the wait for a better token has timed out, so ask again.
                 None if until < deadline => {}
+                // The wait has timed out. Only time in a pool's queue can put that off.
                 None => match pooling::deadline_after_queue(shared) {
                     Some(later) if later > deadline => deadline = later,
                     _ => break shared.timed_out("token"),

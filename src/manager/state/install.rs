@@ -88,7 +88,7 @@ impl State {
             status: TokenStatus::Good,
             stated_end,
             ignore_refusals_until,
-            was_refused: false,
+            has_had_a_401: false,
             skip_in_next_token_call: false,
         });
         self.backoff = None;

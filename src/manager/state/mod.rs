@@ -68,7 +68,7 @@ struct HeldToken {
     ignore_refusals_until: Option<Moment>,
     /// The token has had a 401, even if the `Budget` denied a renewal and `status` is still `Good`.
     /// This keeps repeated denials out of the log.
-    was_refused: bool,
+    has_had_a_401: bool,
     /// `TokenManager::refused` returned `true` for this token, and `token()` has not been called
     /// since. That next call must not return this token, even if the renewal has already failed.
     skip_in_next_token_call: bool,

@@ -42,8 +42,8 @@ impl State {
         } else {
             self.budget.spend(now, ceiling)
         };
-        let refusal = Refusal { token: held.token.clone(), verdict, is_first: !held.was_refused };
-        held.was_refused = true;
+        let refusal = Refusal { token: held.token.clone(), verdict, is_first: !held.has_had_a_401 };
+        held.has_had_a_401 = true;
         if let BudgetVerdict::Granted { .. } = verdict {
             held.status = TokenStatus::Refused;
             self.stats.refused_tokens += 1;
