@@ -43,7 +43,7 @@ pages! {
     security: "security.md", tested if all();
     sign_in: "sign-in.md", tested if all(feature = "file-store", feature = "sign-in", feature = "reqwest-middleware");
     stores: "stores.md", tested if all(feature = "file-store", feature = "redis");
-    troubleshooting: "troubleshooting.md", tested if feature = "pool";
+    troubleshooting: "troubleshooting.md", tested if all();
     workloads: "workloads.md", tested if feature = "jwt";
 }
 
