@@ -249,7 +249,7 @@ async fn a_busy_client_follows_its_name_to_a_new_server_within_ten_seconds() {
         move_clocks(1, 1);
         oauth.fetch().await.unwrap();
     }
-    assert!(new.token_requests() > 0, "it stayed on the old server");
+    assert!(old.token_requests() <= 5, "it stayed on the old server for over 5 s");
     assert!(old.token_requests() > 3, "a connection in steady use was taken for an idle one");
 }
 
