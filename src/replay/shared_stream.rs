@@ -198,7 +198,7 @@ impl<B> SharedStream<B> {
     }
 
     /// Makes the retry wait while the first attempt is more than `limit` bytes behind it. A first
-    /// attempt that does not catch up within `STALLED_AFTER` is cut off.
+    /// attempt that reads nothing for `STALLED_AFTER` is cut off.
     fn poll_follower(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let follower = self.backlogs[Side::First as usize].as_ref();
         if follower.is_some_and(|backlog| backlog.len() > self.limit) {
@@ -211,7 +211,6 @@ impl<B> SharedStream<B> {
             tracing::trace!("the first attempt has stopped reading its body; going on without it");
             self.cut_off(Side::First);
         }
-        self.lag_timer = None;
         Poll::Ready(())
     }
 }
