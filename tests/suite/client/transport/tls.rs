@@ -11,7 +11,13 @@ use crate::fixture::{authority::Authority, proxy::tunnel_once, *};
 /// In a child: fetches from the URL in its orders with the built-in transport.
 async fn fetch_as_child(url: String) {
     let oauth = OAuthClient::builder(url).credentials(ID, SECRET).build().unwrap();
-    match TokenManager::builder(oauth).fetch_timeout(PATIENCE).build().token().await {
+    match TokenManager::builder(oauth)
+        .fetch_timeout(PATIENCE)
+        .fetch_attempts(1)
+        .build()
+        .token()
+        .await
+    {
         Ok(token) => child::report(token.secret()),
         Err(error) => child::report(error),
     }
